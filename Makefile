@@ -1,0 +1,40 @@
+# Every target makes its own environment on first use, and needs only Python 3.11 or later.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+JOBS ?= auto
+
+.PHONY: demo test lint format bench notebooks docs
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+# One stamp for each extra in pyproject.toml.
+.PRECIOUS: $(VENV)/with-%
+$(VENV)/with-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+demo: $(VENV)/with-demo
+	$(BIN)/python examples/demo.py
+
+test: $(VENV)/with-test
+	$(BIN)/python -m pytest --numprocesses $(JOBS) --maxprocesses 8 --max-worker-restart 0 $(ARGS)
+
+lint: $(VENV)/with-lint
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+
+format: $(VENV)/with-lint
+	$(BIN)/ruff check --fix-only
+	$(BIN)/ruff format
+
+bench: $(VENV)/with-bench
+	$(BIN)/python -m benchmarks.run $(ARGS)
+
+notebooks: $(VENV)/with-notebooks
+	$(BIN)/python notebooks/run.py $(ARGS)
+
+docs: $(VENV)/with-docs
+	$(BIN)/mkdocs build --strict

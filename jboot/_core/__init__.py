@@ -1,0 +1,1 @@
+"""Types, warnings and small numerical helpers that every layer uses."""

@@ -1,0 +1,1 @@
+"""Counter-based draws, and the one driver that maps a function over resample numbers."""

@@ -1,0 +1,154 @@
+"""Poisson and multinomial counts, held eight to a word until they are needed as floats."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.numerics import real
+from jboot._core.types import Index, Rows, Seed, Vector, Weights
+from jboot._engine.cpu import lanes, stage
+from jboot._engine.threefry import U32, hash_words, words
+from jboot._engine.variates import indices, unpack
+
+_PACKED_FROM = 128  # below this many rows, the packed sampler's top-up is most of the sample
+_MARGIN = 2.5  # standard deviations between the Poisson total and each end of what the top-up can mend
+
+
+def poisson_law(mean: float) -> tuple[int, np.ndarray]:
+    """The least count that matters, and the probabilities from there until they vanish."""
+    reach = 8 * math.sqrt(mean) + 24
+    first = max(0, int(mean - reach))
+    counts = np.arange(first + 1, int(mean + reach))
+    logs = np.append(0, np.cumsum(np.log(mean / counts)))
+    probabilities = np.exp(logs - logs.max())
+    return first, probabilities / probabilities.sum()
+
+
+def _thresholds(probabilities: np.ndarray) -> np.ndarray:
+    """A uniform word has passed k of these with the k-th probability."""
+    scaled = np.round(np.cumsum(probabilities) * 2.0**32)
+    return scaled[scaled < 2**32].astype(U32)
+
+
+def packed_poisson(seed: Array, b: Array, position: Array, mean: float) -> Array:
+    """Eight independent Poisson counts of a mean up to 1 at each position, as the nibbles of a word.
+
+    One word draws their total, as that many set bits; three more each split every set in two at random.
+    A count of 16 would overflow its nibble, about once in 5e13 cells.
+    """
+    level, *splits = (*hash_words(seed, b, position, 0), *hash_words(seed, b, position, 1))
+    total = jnp.zeros_like(level)
+    for threshold in _thresholds(poisson_law(8 * mean)[1]):
+        total = lax.add(total, lax.ge(level, threshold).astype(U32))
+    masks = [(U32(1) << total) - U32(1)]
+    for split in splits:
+        masks = [part for mask in masks for part in (mask & split, mask & ~split)]
+    return functools.reduce(lax.bitwise_or, (lax.population_count(m) << U32(4 * i) for i, m in enumerate(masks)))
+
+
+def poisson_counts(seed: Seed, b: Index, n: int, mean: float, first_row: Any = 0) -> Vector:
+    """Independent counts for the n rows from `first_row`, a multiple of 8, if the mean is at most 1."""
+    if mean <= 1:
+        position = lax.iota(U32, lanes(-(-n // 8))) + jnp.asarray(first_row // 8).astype(U32)
+        return unpack(stage(lambda: packed_poisson(seed, b, position, mean)), 4, n)
+    first, probabilities = poisson_law(mean)
+    table, level = _thresholds(probabilities), stage(lambda: words(seed, b, lanes(n))[0])[:n]
+    if len(table) > 48:
+        return first + jnp.searchsorted(table, level, side="right").astype(real())
+    return stage(lambda: functools.reduce(jnp.add, ((level >= t).astype(real()) for t in table)) + first)
+
+
+def _batched(function: Callable[..., Array], *arguments: Array) -> Array:
+    """Calls a function of whole batches on one member, such that any nest of `vmap`s makes one flat batch.
+
+    The batch then shares a single flat scatter, and a rare case costs one row and not all of them.
+    """
+
+    @jax.custom_batching.custom_vmap
+    def on_batch(*arrays: Array) -> Array:
+        return function(*arrays)
+
+    @on_batch.def_vmap
+    def on_nested_batch(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        full = [a if m else jnp.broadcast_to(a, (size, *a.shape)) for a, m in zip(arrays, mapped, strict=True)]
+        out = on_batch(*(a.reshape(-1, *a.shape[2:]) for a in full))
+        return out.reshape(size, -1, *out.shape[1:]), True
+
+    return on_batch(*(argument[None] for argument in arguments))[0]
+
+
+def _scatter_add(table: Array, columns: Array, values: Array) -> Array:
+    """Adds values[r, j] to table[r, columns[r, j]]. Flat indices halve the cost."""
+    if table.size >= 2**31:
+        return jax.vmap(lambda row, where, what: row.at[where].add(what))(table, columns, values)
+    starts = lax.broadcasted_iota(jnp.int32, columns.shape, 0) * table.shape[1]
+    flat = table.ravel().at[(columns + starts).ravel()]
+    return flat.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False).reshape(table.shape)
+
+
+def scatter_add(size: int, places: Rows, values: Array | None = None) -> Array:
+    """Adds the values, by default ones, at their places in a row of zeros."""
+
+    def add(places: Array, *given: Array) -> Array:
+        terms = given[0] if given else jnp.ones(places.shape, real())
+        return stage(lambda: _scatter_add(jnp.zeros((len(places), size), terms.dtype), places, terms))
+
+    return _batched(add, places, *([] if values is None else [values]))
+
+
+def tally(rows: Rows, n: int) -> Weights:
+    """How many times each of n rows was drawn."""
+    return scatter_add(n, rows)
+
+
+def _add_draws(packed: Array, rows: Array, wanted: Any) -> Array:
+    """Counts in the first `wanted` of the drawn rows."""
+    ones = U32(1) << (4 * (rows & 7)).astype(U32)
+    kept = lax.broadcasted_iota(jnp.int32, rows.shape, 1) < wanted
+    return _scatter_add(packed, rows >> 3, jnp.where(kept, ones, U32(0)))
+
+
+def _totals(packed: Array, n: int) -> Array:
+    pairs = (packed & U32(0x0F0F0F0F)) + ((packed >> 4) & U32(0x0F0F0F0F))
+    per_word = ((pairs * U32(0x01010101)) >> 24).astype(jnp.int32)
+    # Floats add faster, and exactly so long as the total is under 2**24.
+    return per_word.astype(jnp.float32 if n < 2**23 else jnp.int32).sum(axis=1).astype(jnp.int32)
+
+
+def _packed_multinomial(seeds: Array, b: Array, n: int) -> Array:
+    """Independent Poisson counts, topped up with uniform draws until they total n, are multinomial."""
+    width, spare = lanes(-(-n // 8)), 16 * math.ceil(2 * _MARGIN * math.sqrt(n) / 16)
+
+    def first_counts() -> Array:
+        position = lax.iota(U32, width)[None]
+        packed = packed_poisson(seeds[:, None], b[:, None], position, 1 - spare / 2 / n)
+        beyond = U32(4) * jnp.clip(n - 8 * position.astype(jnp.int32), 0, 8).astype(U32)
+        return packed & ((U32(1) << beyond) - U32(1))
+
+    packed = stage(first_counts)
+    missing = n - stage(lambda: _totals(packed, n))
+    extra = indices(seeds, b, spare, n, stream=2)
+    packed = stage(lambda: _add_draws(packed, extra, missing[:, None]))
+
+    # About one resample in 100 overshoots n or lacks too many. That depends on the total alone, so
+    # drawing those afresh keeps the law exact.
+    def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        packed, pending = state
+        r = jnp.argmax(pending)
+        fresh = _add_draws(jnp.zeros((1, width), U32), indices(seeds[r], b[r], n, n, stream=3)[None], n)
+        return lax.dynamic_update_index_in_dim(packed, fresh, r, 0), pending.at[r].set(False)
+
+    return lax.while_loop(lambda state: state[1].any(), redraw, (packed, (missing < 0) | (missing > spare)))[0]
+
+
+def multinomial_counts(seed: Seed, b: Index, n: int) -> Weights:
+    """Efron's weights: the counts of n uniform draws among n rows."""
+    if n < _PACKED_FROM:
+        return tally(indices(seed, b, n, n), n)
+    return unpack(_batched(functools.partial(_packed_multinomial, n=n), seed, b), 4, n)

@@ -1,0 +1,83 @@
+"""Splitting work over a mesh, whatever its shape and the type of its axes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from jboot._core.tracing import setting
+from jboot._core.types import PyTree
+
+
+def as_mesh(mesh: Any) -> Mesh | None:
+    """The same devices with automatic axes, so that what is computed from the replicates needs no specs."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh or None, but got {type(mesh).__name__}. "
+            "For all devices, pass jax.make_mesh((jax.device_count(),), ('resamples',))."
+        )
+    if jax.sharding.get_abstract_mesh() == mesh.abstract_mesh:
+        return mesh  # under `jax.set_mesh`, JAX accepts no other
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def local_part(mesh: Mesh | None) -> Mesh | None:
+    """The devices of the mesh that belong to this process."""
+    if mesh is None or not mesh.is_multi_process:
+        return mesh
+    return Mesh(mesh.local_devices, ("local",)) if len(mesh.local_devices) > 1 else None
+
+
+def first_device(mesh: Mesh | None) -> Any:
+    if mesh is not None:
+        return mesh.local_devices[0]
+    chosen = setting("jax_default_device")
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def on_each_device(function: Callable[[Array, PyTree, PyTree], PyTree], mesh: Mesh | None) -> Callable[..., PyTree]:
+    """Runs `function(device number, shared, own)`, where `own` and the result are split along axis 0."""
+    if mesh is None:
+        return lambda shared, own: function(jnp.int32(0), shared, own)
+    split = PartitionSpec(mesh.axis_names)
+
+    def local(shared: PyTree, own: PyTree) -> PyTree:
+        return function(lax.axis_index(mesh.axis_names), shared, own)
+
+    mapped = jax.shard_map(local, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False)
+    if AxisType.Explicit not in mesh.axis_types:
+        return mapped
+    return lambda shared, own: mapped(jax.reshard(shared, PartitionSpec()), jax.reshard(own, split))
+
+
+def for_reductions(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Leaves results split over the devices, unless their readers need them whole.
+
+    Another process cannot address a part, and explicit axes would ask for a spec at every later step.
+    """
+    if mesh is not None and AxisType.Explicit in mesh.axis_types:
+        return jax.reshard(tree, PartitionSpec())
+    if mesh is not None and mesh.is_multi_process:
+        return lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+    return tree
+
+
+def replicated(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Moves arrays that live on other devices, or under other specs, onto every device of the mesh."""
+    if mesh is None:
+        return tree
+
+    def move(leaf: Any) -> Any:
+        pinned = isinstance(leaf, jax.Array) and (isinstance(leaf, jax.core.Tracer) or leaf.committed)
+        if not pinned:
+            return leaf
+        if mesh.is_multi_process and not isinstance(leaf, jax.core.Tracer) and leaf.is_fully_addressable:
+            return jax.device_get(leaf)
+        return jax.device_put(leaf, NamedSharding(mesh, PartitionSpec()))
+
+    return jax.tree.map(move, tree)

@@ -1,0 +1,87 @@
+"""Keeps failed replicates out of derivatives.
+
+Going forward, a failure's NaN stays in its own tangent, and a mask removes it. Going backward a mask is too
+late: 0 × NaN reaches the gradient that all resamples share. So reverse mode differentiates a second run, in
+which a good resample stands in for each failed one. XLA removes whichever run a mode does not use, and
+the backward pass recomputes its batches anyway, so this costs no time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jboot._core.numerics import along_rows
+from jboot._core.types import PyTree
+
+Run = Callable[[list[Any], Array | None, Array | None], tuple[PyTree, PyTree]]
+"""(shared values, resample numbers or None, which count in the totals or None) -> (stacked, totals)"""
+
+
+def _is_float(x: Any) -> bool:
+    return jnp.issubdtype(jnp.result_type(x), jnp.inexact)
+
+
+def _one_way(x: Any, forward: bool) -> Any:
+    """A linear map that is the identity in one mode of differentiation and zero in the other."""
+    if not _is_float(x):
+        return x
+    passes, blocks = (lambda _, v: v), (lambda _, v: jnp.zeros_like(v))
+    return lax.custom_linear_solve(lambda v: v, x, *((passes, blocks) if forward else (blocks, passes)))
+
+
+def _usable(leaves: list[Array]) -> Array:
+    """Which resamples have a derivative. A component that never has one is no reason to drop any."""
+    flags = []
+    for leaf in leaves:
+        bad = ~jnp.isfinite(leaf.reshape(len(leaf), -1))
+        flags.append(~(bad & ~bad.all(axis=0, keepdims=True)).any(axis=1))
+    good = jnp.stack(flags).all(axis=0)
+    return good | ~good.any()
+
+
+def _stand_in(run: Run, shared: list[Any], good: Array) -> tuple[PyTree, PyTree]:
+    return run(shared, jnp.where(good, lax.iota(jnp.int32, len(good)), jnp.argmax(good).astype(jnp.int32)), good)
+
+
+def skipping_failures(run: Run, shared: list[Any]) -> tuple[PyTree, PyTree]:
+    """`run` on all resamples, with derivatives that leave out those that are not finite."""
+
+    def both_ways(shared: list[Any]) -> tuple[PyTree, PyTree]:
+        stacked, totals = run([_one_way(x, forward=True) for x in shared], None, None)
+        leaves, structure = jax.tree.flatten(stacked)
+        values = [lax.stop_gradient(leaf) for leaf in leaves if _is_float(leaf)]
+
+        def join(forward: Array, backward: Array) -> Array:
+            return _one_way(forward, True) + _one_way(backward, False) if _is_float(forward) else forward
+
+        for i, leaf in enumerate(leaves):
+            if _is_float(leaf):
+                value = lax.stop_gradient(leaf)
+                good = _usable([value])
+                again = jax.tree.leaves(_stand_in(run, shared, good)[0])[i]
+                finite = jnp.isfinite(value)
+                leaves[i] = join(jnp.where(finite, leaf, value), jnp.where(finite & along_rows(good, leaf), again, 0))
+        if jax.tree.leaves(totals):
+            again = _stand_in(run, shared, _usable(values))[1] if values else run(shared, None, None)[1]
+            totals = jax.tree.map(join, totals, again)
+        return jax.tree.unflatten(structure, leaves), totals
+
+    @jax.custom_jvp
+    def guarded(shared: list[Any]) -> tuple[PyTree, PyTree]:
+        return run(shared, None, None)
+
+    def derivative(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
+        (shared,), (changes,) = primals, tangents
+        moving = [i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)]
+
+        def of_moving(*values: Any) -> tuple[PyTree, PyTree]:
+            given = dict(zip(moving, values, strict=True))
+            return both_ways([given.get(i, x) for i, x in enumerate(shared)])
+
+        return jax.jvp(of_moving, [shared[i] for i in moving], [changes[i] for i in moving])
+
+    guarded.defjvp(derivative, symbolic_zeros=True)
+    return guarded(shared)

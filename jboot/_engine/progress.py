@@ -1,0 +1,37 @@
+"""The progress bar of a long eager run."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+_PATIENCE = 2.0  # seconds
+
+
+def _is_watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextlib.contextmanager
+def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with the number done so far. `None` shows the bar only to one who waits."""
+    start = time.monotonic()
+    bar: Any = None
+
+    def report(done: int) -> None:
+        nonlocal bar
+        overdue = progress is None and done != total and time.monotonic() - start > _PATIENCE and _is_watched()
+        if bar is None and (progress or overdue):
+            from tqdm import tqdm
+
+            bar = tqdm(total=total, initial=done, unit=f" {unit}", unit_scale=True, leave=bool(progress))
+        if bar is not None:
+            bar.update(done - bar.n)
+
+    try:
+        report(0)
+        yield report
+    finally:
+        if bar is not None:
+            bar.close()

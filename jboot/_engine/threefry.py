@@ -1,0 +1,63 @@
+"""Random bits as a pure function of (seed, resample, position): Threefry-2x32 with all 20 rounds.
+
+Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3". JAX's own generator is
+the same function, but on a CPU it is a rolled loop that does not fuse with what consumes it.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.types import Index, Seed
+
+_ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+_PARITY = np.uint32(0x1BD11BDA)
+_GOLDEN = 0x9E3779B9
+_KEYS_STREAM = 1000
+U32 = np.uint32
+
+
+@jax.jit
+def threefry(key0: Array, key1: Array, left: Array, right: Array) -> tuple[Array, Array]:
+    """Encrypts the counter (left, right). All four arguments have one shape, or are scalars."""
+    keys = (key0, key1, lax.bitwise_xor(lax.bitwise_xor(key0, key1), _PARITY))
+    left, right = lax.add(left, key0), lax.add(right, key1)
+    for step in range(20):
+        turn = _ROTATIONS[step % 8]
+        left = lax.add(left, right)
+        turned = lax.bitwise_or(lax.shift_left(right, U32(turn)), lax.shift_right_logical(right, U32(32 - turn)))
+        right = lax.bitwise_xor(turned, left)
+        if step % 4 == 3:
+            injection = step // 4 + 1
+            left = lax.add(left, keys[injection % 3])
+            right = lax.add(right, lax.add(keys[(injection + 1) % 3], U32(injection)))
+    return left, right
+
+
+def hash_words(seed: Array, b: Any, position: Any, stream: Any = 0) -> tuple[Array, Array]:
+    """Two random words for each (b, position). The last axis of `seed` is the key; the rest broadcast.
+
+    A stream is a related key, which a block cipher makes independent. None equals the key itself, so
+    the draws are also independent of whatever the user drew from that key with `jax.random`.
+    """
+    tweak = (jnp.asarray(stream).astype(U32) + U32(1)) * U32(_GOLDEN)
+    parts = [jnp.asarray(part).astype(U32) for part in (seed[..., 0] ^ tweak, seed[..., 1], position, b)]
+    shape = jnp.broadcast_shapes(*(part.shape for part in parts))
+    return threefry(*(jnp.broadcast_to(part, shape) if part.ndim else part for part in parts))
+
+
+def words(seed: Seed, b: Index, count: int, stream: Any = 0) -> tuple[Array, Array]:
+    return hash_words(seed, b, lax.iota(U32, count), stream)
+
+
+def child_seed(seed: Seed, number: Any, purpose: int = 0) -> Seed:
+    """An independent seed for each number: of a sample, of a run, or of a resample to nest others in."""
+    return jnp.stack(hash_words(seed, number, purpose, _KEYS_STREAM))
+
+
+def jax_key(seed: Seed, b: Index) -> Array:
+    """The key that a user's function gets for resample `b`."""
+    return jax.random.wrap_key_data(child_seed(seed, b, purpose=1), impl="threefry2x32")

@@ -1,0 +1,139 @@
+"""Independent random numbers for one resample, from the counter-based generator."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.numerics import real
+from jboot._core.types import Index, Rows, Seed, Vector
+from jboot._engine.cpu import lanes, stage
+from jboot._engine.threefry import U32, hash_words, words
+
+_HALF = U32(0xFFFF)
+_ONE_WORD_LIMIT = 2**20  # below it, 32 bits favour no row by more than 1 part in 4,096
+
+
+def _high_product(word: Array, bound: Any) -> Array:
+    """⌊word × bound / 2³²⌋ from 16-bit pieces, since 32-bit mode has no wider integer."""
+    high, low = word >> 16, word & _HALF
+    if isinstance(bound, int) and bound < 2**16:
+        return (high * U32(bound) + ((low * U32(bound)) >> 16)) >> 16
+    bound = jnp.asarray(bound).astype(U32)
+    middle = high * (bound & _HALF) + ((low * (bound & _HALF)) >> 16)
+    return high * (bound >> 16) + (middle >> 16) + ((low * (bound >> 16) + (middle & _HALF)) >> 16)
+
+
+def below(pair: tuple[Array, Array], bound: Any, most: int | None = None) -> Array:
+    """A uniform integer in [0, bound), from both words of a hash where one would favour some."""
+    first, second = pair
+    index = _high_product(first, bound)
+    if (most or bound) <= _ONE_WORD_LIMIT:
+        return index
+    remainder = first * jnp.asarray(bound).astype(U32)
+    return index + (remainder + _high_product(second, bound) < remainder).astype(U32)
+
+
+def indices(seed: Array, b: Array, count: int, bound: int, stream: int = 0) -> Rows:
+    """`count` uniform integers in [0, bound), along a last axis added to the shape of `b`."""
+    seed, b = seed[..., None, :], b[..., None]
+    if bound >= 2**16:
+        position = lax.iota(U32, lanes(count))
+        drawn = stage(lambda: below(hash_words(seed, b, position, stream), bound).astype(jnp.int32))
+        return drawn[..., :count]
+
+    # A CPU kernel has one output, so two indices travel in one word: that halves the hashing.
+    def packed() -> Array:
+        first, second = hash_words(seed, b, lax.iota(U32, lanes(-(-count // 2))), stream)
+        return _high_product(first, bound) | (_high_product(second, bound) << 16)
+
+    both, half = stage(packed), -(-count // 2)
+    return stage(
+        lambda: jnp.concatenate([both[..., :half] & _HALF, both[..., : count - half] >> 16], -1).astype(jnp.int32)
+    )
+
+
+def indices_below(seed: Seed, b: Index, bounds: Rows, most: int) -> Rows:
+    """One uniform integer under each bound, none of which is above `most`."""
+    count = len(bounds)
+    padded = jnp.pad(bounds, (0, lanes(count) - count))
+    return stage(lambda: below(words(seed, b, lanes(count)), padded, most).astype(jnp.int32))[:count]
+
+
+def to_uniform(pair: tuple[Array, Array]) -> Array:
+    """Uniform on the open interval (0, 1), on a grid as fine as the float type allows."""
+    first, second = pair
+    if real() == np.float32:
+        uniform = (first >> 1).astype(jnp.int32).astype(real()) * 2.0**-31 + 2.0**-32
+    else:
+        uniform = (first.astype(real()) + (second.astype(real()) + 0.5) * 2.0**-32) * 2.0**-32
+    return jnp.minimum(uniform, 1 - float(np.finfo(real()).epsneg))
+
+
+def uniforms(seed: Seed, b: Index, count: int, stream: Any = 0) -> Vector:
+    return stage(lambda: to_uniform(words(seed, b, lanes(count), stream)))[:count]
+
+
+def exponentials(seed: Seed, b: Index, count: int, stream: Any = 0) -> Vector:
+    uniform = uniforms(seed, b, count, stream)
+    return stage(lambda: -jnp.log(uniform))
+
+
+def normals(seed: Seed, b: Index, count: int, stream: Any = 0) -> Vector:
+    centred = jnp.maximum(2 * uniforms(seed, b, count, stream) - 1, float(np.finfo(real()).epsneg) - 1)
+    return stage(lambda: math.sqrt(2) * lax.erf_inv(centred))
+
+
+def log_gammas(seed: Seed, b: Index, count: int, shape: float) -> Vector:
+    """Logarithms of gamma variates, which for a small shape would underflow (Marsaglia and Tsang 2000)."""
+    d = (shape + 1 if shape < 1 else shape) - 1 / 3
+
+    def propose(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        attempt, accepted = state
+        normal = normals(seed, b, count, 2 * attempt + 1)
+        log_cube = 3 * jnp.log1p(normal / math.sqrt(9 * d))  # NaN, and so refused, below zero
+        slack = normal**2 / 2 + d * (log_cube - jnp.expm1(log_cube))
+        passes = -exponentials(seed, b, count, 2 * attempt + 2) < slack
+        return attempt + 1, jnp.where(jnp.isnan(accepted) & passes, log_cube, accepted)
+
+    start = (jnp.int32(0), jnp.full(count, jnp.nan, real()))
+    logs = lax.while_loop(lambda state: jnp.isnan(state[1]).any(), propose, start)[1] + math.log(d)
+    return logs - exponentials(seed, b, count) / shape if shape < 1 else logs
+
+
+def unpack(packed: Array, width: int, count: int, unit: Any = None) -> Array:
+    """The first `count` fields of `width` bits along the last axis, as floats, each times `unit`."""
+    shifts = np.arange(0, 32, width, dtype=U32).reshape((1,) * packed.ndim + (-1,))
+    needed = packed[..., : -(-count * width // 32), None]
+
+    def fields() -> Array:
+        values = ((needed >> shifts) & U32(2**width - 1)).astype(jnp.int32).astype(real())
+        return values if unit is None else values * unit
+
+    return stage(fields).reshape(*packed.shape[:-1], -1)[..., :count]
+
+
+def coin_flips(seed: Seed, b: Index, count: int, p: float = 0.5) -> Vector:
+    """1 with probability p, else 0. Each binary digit of p costs a random bit, so a fair coin costs one."""
+    numerator = min(max(round(p * 2**32), 1), 2**32 - 1)
+    skipped = (numerator & -numerator).bit_length() - 1
+    size = lanes(-(-count // 32))
+
+    def add_digit(digit: Array, heads: Array) -> Array:
+        fair = words(seed, b, size, digit)[0]
+        return jnp.where((U32(numerator) >> jnp.asarray(digit).astype(U32)) & 1, heads | fair, heads & fair)
+
+    heads = stage(lambda: words(seed, b, size, skipped)[0])
+    return unpack(lax.fori_loop(skipped + 1, 32, add_digit, heads) if skipped < 31 else heads, 1, count)
+
+
+def take(values: Array, rows: Array) -> Array:
+    """Rows of an array, for indices known to be in range; the checks would cost more than the gather."""
+    return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_rows(data: Any, rows: Rows) -> Any:
+    return jax.tree.map(lambda leaf: stage(lambda: take(leaf, rows)), data)
