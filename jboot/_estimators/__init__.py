@@ -1,0 +1,1 @@
+"""Plain weighted functions, usable without the rest of the library."""

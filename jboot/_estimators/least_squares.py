@@ -1,0 +1,100 @@
+"""Least squares and ridge regression."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.alerts import explain
+from jboot._core.numerics import finite_or_zero, magnitude, real, rescaled, where_rarely
+from jboot._core.tracing import compiled, is_concrete
+from jboot._core.types import Matrix, Scalar, Vector, Weights
+from jboot._estimators.arguments import as_matrix, regression_pair, rows_and_weights
+from jboot._estimators.linalg import basis_of, factor
+from jboot._estimators.moments import weighted_gram
+from jboot._inputs import options
+from jboot._inputs.containers import as_arrays, refuse_unreadable
+from jboot._inputs.data import check_rows
+
+SINGULAR_DESIGN = (
+    "The design x is singular: its columns are linearly dependent, to within rounding, or outnumber its rows. "
+    "Drop a redundant column (a full set of dummies repeats the intercept), or use regression.ridge. If the "
+    "columns are only nearly dependent, as powers of a year are, centre them or turn on jax_enable_x64."
+)
+
+
+def without_gaps(x: Matrix, y: Vector, weights: Weights, valid: Array | bool = True) -> tuple[Matrix, Vector, Array]:
+    """Zeroes the rows that cannot be used, and says whether all of those have weight 0."""
+    usable = jnp.isfinite(x).all(axis=1) & jnp.isfinite(y) & valid
+    spoiled = where_rarely(~usable.all(), lambda: (~usable & (weights > 0)).any(), jnp.array(False))
+    return finite_or_zero(x), jnp.where(usable, y, 0), ~spoiled
+
+
+@compiled
+def _least_squares(x: Matrix, y: Vector, weights: Weights, penalty: Scalar | None) -> tuple[Vector, Array]:
+    x, y, complete = without_gaps(x, y, weights)
+    n, p = x.shape
+    stacked = x
+    if penalty is not None:  # the penalty is p more rows, which the basis must allow for
+        stacked = jnp.concatenate([x, jnp.sqrt(lax.stop_gradient(penalty)) * jnp.eye(p, dtype=x.dtype)])
+    basis = basis_of(stacked)
+    z = basis.z[:n]
+    # Solving for the change from the full sample's fit makes rounding small beside the sampling error.
+    start = lax.stop_gradient(y @ z)
+    residuals = y - z @ start
+    unit = magnitude(residuals)
+    gram, score = weighted_gram(z, weights), weights @ (z * rescaled(residuals, unit)[:, None])
+    if penalty is not None:
+        shrinkage = (penalty * basis.transform).T @ basis.transform
+        gram, score = gram + shrinkage, score - rescaled(shrinkage @ start, unit)
+    system = factor(gram, basis.noise)
+    coefficients = basis.transform @ start + basis.transform @ system.solve(score) * unit
+    return jnp.where(complete & basis.full_rank & system.regular, coefficients, jnp.nan), basis.full_rank
+
+
+def _fit(data: Any, weights: Any, penalty: Any) -> Vector:
+    data, weights = rows_and_weights(data, weights)
+    coefficients, full_rank = _least_squares(*regression_pair(data), weights, penalty)
+    explain(full_rank, SINGULAR_DESIGN)
+    return coefficients
+
+
+def ols(data: Any, weights: Any = None) -> Vector:
+    """Weighted least squares on `(x, y)`: the coefficients, or NaN where the weighted design is singular.
+
+    Examples:
+        >>> x = jboot.regression.add_intercept([0.0, 1.0, 2.0])
+        >>> np.allclose(jboot.regression.ols((x, [1.0, 3.0, 5.0])), [1, 2])
+        True
+    """
+    return _fit(data, weights, None)
+
+
+def ridge(data: Any, weights: Any = None, *, penalty: Any) -> Vector:
+    """Minimises Σ w (y − xβ)² + penalty × |β|². Every column is penalised, an intercept too.
+
+    Examples:
+        >>> np.allclose(jboot.regression.ridge(([1.0, 1.0], [2.0, 4.0]), penalty=1.0), [2])
+        True
+    """
+    penalty = options.traceable_number("penalty", penalty, 0, ends="[)")
+    return _fit(data, weights, (np if is_concrete(penalty) else jnp).asarray(penalty, real()))
+
+
+def add_intercept(x: Any) -> Matrix:
+    """The columns of `x` after a first column of ones. Nothing else in jboot adds one.
+
+    Examples:
+        >>> jboot.regression.add_intercept([5.0, 7.0]).tolist()
+        [[1.0, 5.0], [1.0, 7.0]]
+    """
+    arrays = as_arrays(x, "x")
+    refuse_unreadable(arrays)
+    check_rows(arrays, "x", least=1)
+    # NumPy input stays in 64 bits, so that a later cast to 32 is checked like any other.
+    on_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(arrays))
+    matrix = as_matrix(arrays, "x", np.float64 if on_host else None)
+    library: Any = np if on_host else jnp
+    return library.concatenate([library.ones((len(matrix), 1), matrix.dtype), matrix], axis=1)

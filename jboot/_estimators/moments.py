@@ -1,0 +1,184 @@
+"""Means and second moments. Each is weights times per-row features, so a batch is one matrix product."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.numerics import finite_or_zero, magnitude, rescaled, safe_sqrt, where_rarely
+from jboot._core.tracing import compiled
+from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
+from jboot._estimators.arguments import as_matrix, frequencies, is_pair, pair_of_vectors, rows_and_weights
+from jboot._inputs import options
+
+_FEATURE_CELLS = 2**25  # per-row products take n × k² / 2 cells; past this, multiply the matrices instead
+_CANCELLATION = 64  # a difference this much smaller than its terms is worked out again another way
+
+
+def weighted_gram(x: Matrix, weights: Weights) -> Matrix:
+    """xᵀ diag(weights) x."""
+    n, k = x.shape
+    first, second = np.triu_indices(k)
+    if n * len(first) > _FEATURE_CELLS:
+        return (x * weights[:, None]).T @ x
+    place = np.zeros((k, k), np.int32)
+    place[first, second] = place[second, first] = np.arange(len(first))
+    return (weights @ (x[:, first] * x[:, second]))[place]
+
+
+def _columns(x: Array) -> Matrix:
+    return x.reshape(len(x), -1)
+
+
+def _centre(x: Matrix) -> Matrix:
+    return lax.stop_gradient(x.mean(axis=0, keepdims=True))
+
+
+def weighted_mean(x: Array, weights: Weights) -> Array:
+    """Centred at the sample's own mean, so that neither an offset nor a long sum costs digits."""
+    columns, total = _columns(x), weights.sum()
+    size = jnp.abs(lax.stop_gradient(columns)).mean(axis=0)
+    clean = finite_or_zero(columns)
+    centre = _centre(clean)
+    usual = centre[0] + weights @ (clean - centre) / total
+
+    def uncentred() -> Vector:
+        present = (weights > 0).astype(weights.dtype)
+        up, down = (present @ (~(sign * columns < jnp.inf)).astype(x.dtype) > 0 for sign in (1, -1))
+        return weights @ clean / total + jnp.where(up, jnp.inf, 0) - jnp.where(down, jnp.inf, 0)
+
+    # Outliers of weight 0 would swamp the other rows, and infinite ones would give 0 × inf.
+    swamped = (4 * jnp.abs(centre[0]) > size) & (_CANCELLATION * jnp.abs(usual) < size)
+    return where_rarely(swamped | ~jnp.isfinite(size), uncentred, usual).reshape(x.shape[1:])
+
+
+def _second_moments(x: Matrix, weights: Weights, crossed: bool) -> tuple[Array, Vector]:
+    """The variances, or with `crossed` the covariance matrix, in the units that are returned with it."""
+    clean, total = finite_or_zero(x), weights.sum()
+    deviations = clean - _centre(clean)
+    unit = magnitude(deviations)
+    z = rescaled(deviations, unit[None])
+    means = weights @ z / total
+    if crossed:
+        usual = weighted_gram(z, weights) / total - jnp.outer(means, means)
+    else:
+        usual = weights @ z**2 / total - means**2
+
+    def two_passes() -> Array:
+        anchor = lax.stop_gradient(x[jnp.argmax(weights)][None])  # makes a constant resample exactly zero
+        d = rescaled(jnp.where(jnp.isfinite(x) | (weights[:, None] > 0), x - anchor, 0), unit[None])
+        d = d - (weights @ d / total)[None]
+        return ((d * weights[:, None]).T @ d if crossed else weights @ d**2) / total
+
+    lost = (means**2 > _CANCELLATION * (jnp.diagonal(usual) if crossed else usual)) | ~jnp.isfinite(x).all(axis=0)
+    return where_rarely(lost.any(), two_passes, usual), unit
+
+
+def _correction(weights: Weights, ddof: float) -> Scalar | float:
+    if ddof == 0:
+        return 1.0
+    total = frequencies(weights)[1]
+    return jnp.where(total > ddof, total / jnp.where(total > ddof, total - ddof, 1), jnp.nan)
+
+
+@compiled
+def _mean(data: PyTree, weights: Weights) -> PyTree:
+    return jax.tree.map(lambda x: weighted_mean(x, weights), data)
+
+
+@compiled(static=("ddof", "root"))
+def _spread(data: PyTree, weights: Weights, ddof: float, root: bool) -> PyTree:
+    def of_leaf(x: Array) -> Array:
+        variances, unit = _second_moments(_columns(x), weights, crossed=False)
+        variances = variances * _correction(weights, ddof)
+        return (safe_sqrt(variances) * unit if root else variances * unit * unit).reshape(x.shape[1:])
+
+    return jax.tree.map(of_leaf, data)
+
+
+@compiled(static=("ddof",))
+def _association(data: PyTree, weights: Weights, ddof: float | None) -> Array:
+    """The covariance or, with no `ddof`, the correlation."""
+    x = jnp.stack(pair_of_vectors(data), axis=1) if is_pair(data) else as_matrix(data, "data")
+    moments, unit = _second_moments(x, weights, crossed=True)
+    if ddof is None:
+        spread = jnp.sqrt(jnp.diagonal(moments))
+        matrix = moments / spread[:, None] / spread[None]
+        exact = jnp.where(jnp.eye(len(unit), dtype=bool), 1, jnp.sign(matrix))
+        matrix = jnp.where((jnp.abs(matrix) > 1) | (jnp.eye(len(unit), dtype=bool) & ~jnp.isnan(matrix)), exact, matrix)
+    else:
+        matrix = moments * _correction(weights, ddof) * unit[:, None] * unit[None]
+    return matrix[0, 1] if is_pair(data) else matrix
+
+
+@compiled
+def _ratio(data: PyTree, weights: Weights) -> Scalar:
+    top, bottom = weighted_mean(jnp.stack(pair_of_vectors(data), axis=1), weights)
+    unit = magnitude(bottom, axis=None)
+    return rescaled(top, unit) / rescaled(bottom, unit)
+
+
+_ddof = functools.partial(options.number, "ddof", low=0, ends="[)")
+
+
+def mean(data: Any, weights: Any = None) -> PyTree:
+    """The weighted mean along axis 0.
+
+    Examples:
+        >>> float(jboot.stats.mean([1.0, 2.0, 6.0], [2, 0, 2]))
+        3.5
+    """
+    return _mean(*rows_and_weights(data, weights))
+
+
+def var(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
+    """The weighted variance along axis 0, divided by the total weight less `ddof`.
+
+    Examples:
+        >>> round(float(jboot.stats.var([1.0, 2.0, 6.0], ddof=1)), 4)
+        7.0
+    """
+    return _spread(*rows_and_weights(data, weights), ddof=_ddof(ddof), root=False)
+
+
+def std(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
+    """The square root of `var`. Its gradient is 0 where it is 0.
+
+    Examples:
+        >>> round(float(jboot.stats.std([1.0, 9.0, 5.0], [1, 0, 1])), 4)
+        2.0
+    """
+    return _spread(*rows_and_weights(data, weights), ddof=_ddof(ddof), root=True)
+
+
+def cov(data: Any, weights: Any = None, *, ddof: float = 0) -> Array:
+    """The covariance of a pair `(x, y)`, or the covariance matrix of a matrix's columns.
+
+    Examples:
+        >>> round(float(jboot.stats.cov(([1.0, 2.0, 3.0], [2.0, 4.0, 6.0]), ddof=1)), 4)
+        2.0
+    """
+    return _association(*rows_and_weights(data, weights), ddof=_ddof(ddof))
+
+
+def corr(data: Any, weights: Any = None) -> Array:
+    """Pearson's correlation of a pair `(x, y)`, or the matrix of them. NaN for a constant column.
+
+    Examples:
+        >>> round(float(jboot.stats.corr(([1.0, 2.0, 3.0], [1.0, 3.0, 2.0]))), 4)
+        0.5
+    """
+    return _association(*rows_and_weights(data, weights), ddof=None)
+
+
+def ratio(data: Any, weights: Any = None) -> Array:
+    """The mean of x over the mean of y, for a pair `(x, y)`.
+
+    Examples:
+        >>> round(float(jboot.stats.ratio(([2.0, 4.0], [1.0, 3.0]))), 4)
+        1.5
+    """
+    return _ratio(*rows_and_weights(data, weights))

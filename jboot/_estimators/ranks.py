@@ -1,0 +1,233 @@
+"""Estimators that depend on the order of the rows. The sort ignores the weights, so it runs once."""
+
+import builtins
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from jboot._core.numerics import along_rows, epsilon, finite_or_zero, real, safe_divide, where_rarely
+from jboot._core.tracing import compiled, is_concrete
+from jboot._core.types import PyTree, Scalar, Vector, Weights
+from jboot._engine.variates import take
+from jboot._estimators.arguments import frequencies, pair_of_vectors, rows_and_weights
+from jboot._inputs import options
+from jboot._reductions.order import argsort
+
+
+class _Sorted(NamedTuple):
+    """A column in increasing order, with its weights in blocks of about √n rows.
+
+    Searching the blocks' sums and then one block is much cheaper than a running sum of every row.
+    """
+
+    values: Vector
+    blocks: Array
+    block_sums: Vector
+    factor: Scalar  # turns the weights into frequencies
+    total: Scalar
+    spoiled: Array  # a row of positive weight is NaN
+
+
+def _sort(x: Vector, weights: Weights) -> _Sorted:
+    n = len(x)
+    width = 2 ** math.ceil(math.log2(n) / 2)
+    order = jnp.pad(argsort(x), (0, -n % width), mode="edge")
+    blocks = jnp.where(jnp.arange(len(order)) < n, take(weights, order), 0).reshape(-1, width)
+    gaps = jnp.isnan(x)
+    spoiled = where_rarely(gaps.any(), lambda: (gaps & (weights > 0)).any(), jnp.array(False))
+    return _Sorted(take(x, order), blocks, blocks.sum(axis=1), *frequencies(weights), spoiled)
+
+
+def _first_past(masses: Vector, before: Scalar, target: Scalar, closed: bool) -> tuple[Array, Scalar]:
+    """The entry of positive mass that holds `target`, and the mass up to its start."""
+    ends = before + jnp.cumsum(masses)
+    reach = lax.stop_gradient(jnp.where(masses > 0, ends, -jnp.inf))
+    found = jnp.argmax((reach >= target if closed else reach > target) | (reach == reach.max()))
+    return found, ends[found] - masses[found]
+
+
+def _locate(column: _Sorted, target: Scalar, closed: bool) -> tuple[Array, Scalar, Scalar]:
+    """The sorted row that holds `target`, with the total frequency before it and up to its end."""
+    block, before = _first_past(column.factor * column.block_sums, jnp.zeros_like(target), target, closed)
+    masses = column.factor * column.blocks[block]
+    row, before = _first_past(masses, before, target, closed)
+    return block * len(masses) + row, before, before + masses[row]
+
+
+def _window_mean(column: _Sorted, start: Scalar, width: Scalar | float, narrow: bool) -> Scalar:
+    """The mean of the step quantile function over [start, start + width]."""
+    first, _, first_end = _locate(column, start, closed=False)
+    last, last_start, _ = _locate(column, start + width, closed=True)
+    low, high = column.values[first], column.values[last]
+    base = finite_or_zero(low)
+
+    def between() -> Scalar:
+        rows, masses = jnp.arange(len(column.values)), column.blocks.ravel()
+        inside = (rows > first) & (rows < last) & (jnp.isfinite(column.values) | (masses > 0))
+        return column.factor * (masses * jnp.where(inside, column.values - base, 0)).sum()
+
+    # Under whole weights, a window of width 1 touches two rows and has nothing between them.
+    inner = where_rarely(last_start > first_end, between, jnp.zeros_like(low)) if narrow else between()
+    upper = jnp.where(last > first, (width - (last_start - start)) * (high - base), 0)
+    value = jnp.where(jnp.isfinite(low), base + (inner + upper) / width, jnp.where(high == -low, jnp.nan, low))
+    return jnp.where(column.spoiled | ~(column.total > 0), jnp.nan, value)
+
+
+def _quantile_of(column: _Sorted, q: Scalar) -> Scalar:
+    return _window_mean(column, q * (column.total - 1), 1.0, narrow=True)
+
+
+@jax.custom_jvp
+def _influence_term(weights: Weights, x: Vector, q: Scalar, value: Scalar) -> Scalar:
+    """Zero, with the quantile's influence function as its derivative in the weights.
+
+    The exact derivative is one noisy spacing, which makes standard errors wrong many times over.
+    """
+    return jnp.zeros_like(value)
+
+
+def _influence_term_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+    weights, x, q, value = primals
+    zero = _influence_term(*primals)
+    if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
+        return zero, jnp.zeros_like(zero)
+    column = _sort(x, lax.stop_gradient(weights))
+    # Hall and Sheather's bandwidth, for the 95% level.
+    z = ndtri(jnp.clip(lax.stop_gradient(q), 1e-6, 1 - 1e-6))
+    reach = (1.5 * 1.96**2 * jnp.exp(-(z**2)) / (2 * math.pi) / (2 * z**2 + 1) / column.total) ** (1 / 3)
+    levels = jnp.clip(q + jnp.stack([-reach, reach]), 0, 1)
+    low, high = jax.vmap(_quantile_of, (None, 0))(column, levels)
+    slope = safe_divide(high - low, levels[1] - levels[0])
+    return zero, slope / weights.sum() * (tangents[0] * (q - (x <= value).astype(x.dtype))).sum()
+
+
+_influence_term.defjvp(_influence_term_jvp, symbolic_zeros=True)
+
+
+def _by_column(function: Callable[[Vector], Array], data: PyTree) -> PyTree:
+    def of_leaf(x: Array) -> Array:
+        if x.ndim == 1:
+            return function(x)
+        values = jax.vmap(function, 1, -1)(x.reshape(len(x), -1))
+        return values.reshape(values.shape[:-1] + x.shape[1:])
+
+    return jax.tree.map(of_leaf, data)
+
+
+@compiled
+def _quantile(data: PyTree, weights: Weights, q: Array) -> PyTree:
+    def of_column(x: Vector) -> Array:
+        column = _sort(x, lax.stop_gradient(weights))
+
+        def at(level: Scalar) -> Scalar:
+            value = _quantile_of(column, level)
+            return value + _influence_term(weights, x, level, value)
+
+        return at(q) if q.ndim == 0 else jax.vmap(at)(q.ravel()).reshape(q.shape)
+
+    return _by_column(of_column, data)
+
+
+@compiled(static=("proportion",))
+def _trimmed_mean(data: PyTree, weights: Weights, proportion: float) -> PyTree:
+    def of_column(x: Vector) -> Scalar:
+        column = _sort(x, weights)
+        cut = jnp.floor(proportion * column.total * (1 + 8 * epsilon()))  # 0.29 × 100 is just under 29
+        return _window_mean(column, cut, column.total - 2 * cut, narrow=False)
+
+    return _by_column(of_column, data)
+
+
+@compiled(static=("sign",))
+def _extreme(data: PyTree, weights: Weights, sign: int) -> PyTree:
+    def of_leaf(x: Array) -> Array:
+        present = along_rows(weights > 0, x)
+        largest = jnp.where(present, sign * x, -jnp.inf).max(axis=0)
+        return jnp.where(present.any() & ~(present & jnp.isnan(x)).any(axis=0), sign * largest, jnp.nan)
+
+    return jax.tree.map(of_leaf, data)
+
+
+@compiled
+def _auc(labels: Vector, scores: Vector, weights: Weights) -> Scalar:
+    order = argsort(scores)
+    ranked, positive, masses = scores[order], labels[order] == 1, take(weights, order)
+    hits = jnp.where(positive, masses, 0)
+    beaten = jnp.pad(jnp.cumsum(masses - hits), (1, 0))
+    below, up_to = (take(beaten, jnp.searchsorted(ranked, ranked, side=side)) for side in ("left", "right"))
+    invalid = (jnp.isnan(scores) | ((labels != 0) & (labels != 1))) & (weights > 0)
+    return jnp.where(invalid.any(), jnp.nan, (hits * (below + up_to)).sum() / (2 * hits.sum() * beaten[-1]))
+
+
+def quantile(data: Any, weights: Any = None, *, q: Any) -> PyTree:
+    """The weighted quantile along axis 0, which under whole weights is NumPy's default.
+
+    Its derivative in the data is exact. In the weights it is the quantile's influence function, with the
+    density estimated over a Hall–Sheather bandwidth. An array of `q` adds its axes in front.
+
+    Examples:
+        >>> float(jboot.stats.quantile([1.0, 2.0, 3.0, 4.0, 20.0], q=0.75))
+        4.0
+    """
+    return _quantile(*rows_and_weights(data, weights), options.probabilities("q", q).astype(real()))
+
+
+def median(data: Any, weights: Any = None) -> PyTree:
+    """The weighted `quantile` at one half.
+
+    Examples:
+        >>> float(jboot.stats.median([1.0, 2.0, 20.0], [2, 1, 1]))
+        1.5
+    """
+    return quantile(data, weights, q=0.5)
+
+
+def trimmed_mean(data: Any, weights: Any = None, *, proportion: float = 0.1) -> PyTree:
+    """The mean once ⌊proportion × total weight⌋ is cut from each side.
+
+    Examples:
+        >>> float(jboot.stats.trimmed_mean([1.0, 2.0, 3.0, 4.0, 20.0], proportion=0.2))
+        3.0
+    """
+    proportion = options.number("proportion", proportion, 0, 0.5, "[)")
+    return _trimmed_mean(*rows_and_weights(data, weights), proportion=proportion)
+
+
+def min(data: Any, weights: Any = None) -> PyTree:
+    """The least value among the rows of positive weight.
+
+    Examples:
+        >>> float(jboot.stats.min([1.0, 2.0, 3.0], [0, 1, 2]))
+        2.0
+    """
+    return _extreme(*rows_and_weights(data, weights), sign=-1)
+
+
+def max(data: Any, weights: Any = None) -> PyTree:
+    """The greatest value among the rows of positive weight.
+
+    Examples:
+        >>> float(jboot.stats.max([1.0, 2.0, 3.0], [2, 1, 0]))
+        2.0
+    """
+    return _extreme(*rows_and_weights(data, weights), sign=1)
+
+
+def auc(data: Any, weights: Any = None) -> Array:
+    """The area under the ROC curve of `(labels, scores)`, ties counting half. NaN if a class is absent.
+
+    Examples:
+        >>> float(jboot.stats.auc(([0, 0, 1, 1], [0.1, 0.4, 0.35, 0.8])))
+        0.75
+    """
+    data, weights = rows_and_weights(data, weights)
+    labels, scores = pair_of_vectors(data, ("labels", "scores"))
+    if is_concrete(labels) and (stray := set(np.unique(labels[labels == labels]).tolist()) - {0, 1}):
+        raise ValueError(f"auc takes (labels, scores) with labels of 0 and 1, but one is {builtins.max(stray):g}.")
+    return _auc(labels, scores, weights)

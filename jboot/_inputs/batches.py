@@ -1,0 +1,100 @@
+"""A stream's batches, checked and cut again into blocks of one size."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jboot._core.tracing import require_concrete
+from jboot._core.types import PyTree
+from jboot._inputs.containers import Unreadable, as_arrays
+from jboot._inputs.data import check_rows, named_leaves, rows_with_nan
+from jboot._inputs.host import for_numpy, leaves_taken
+from jboot._inputs.options import describe
+
+
+def _layout(batch: PyTree) -> Any:
+    """What every batch must share. A column that is not numeric is as good as a missing one."""
+    return [(name, leaf.shape[1:]) for name, leaf in named_leaves(batch, "batch")]
+
+
+def _only_read(batch: PyTree, read: set[str]) -> Any:
+    return [entry for entry in _layout(batch) if entry[0] in read]
+
+
+def checked_batches(batches: Any, features: Callable[[Any], Any]) -> Iterator[tuple[int, PyTree]]:
+    """Each batch that has rows, with its number, as NumPy arrays in the structure of the first."""
+    if (
+        not isinstance(batches, Iterable)
+        or isinstance(batches, Mapping | np.ndarray | jax.Array)
+        or hasattr(batches, "columns")
+    ):
+        raise TypeError(
+            f"batches must be an iterable of batches, such as a list or a generator, but got {describe(batches)}. "
+            "For data that fits in memory, use jboot.bootstrap."
+        )
+    first, read, names = None, set(), None
+    for number, given in enumerate(batches):
+        label = f"batch {number}"
+        require_concrete(given, "bootstrap_stream")
+        batch = as_arrays(given, label)
+        if not check_rows(batch, label, least=0):
+            continue
+        paths = [
+            path for path, _ in jax.tree.leaves_with_path(batch, is_leaf=lambda node: isinstance(node, Unreadable))
+        ]
+        if first is None:
+            first, names = batch, sorted(map(jax.tree_util.keystr, paths))
+            read = {
+                name for (name, _), taken in zip(_layout(batch), leaves_taken(features, batch), strict=True) if taken
+            }
+        if sorted(map(jax.tree_util.keystr, paths)) != names or sorted(_only_read(batch, read)) != sorted(
+            _only_read(first, read)
+        ):
+            raise ValueError(
+                f"{label} (counting from 0) must have the structure of the first, {_layout(first)}, "
+                f"but has {_layout(batch)}."
+            )
+        leaves, n = dict(named_leaves(batch, "batch")), check_rows(batch, label, least=0)
+        for name in sorted(read):
+            if (gaps := rows_with_nan(leaves[name])) is not None:
+                raise ValueError(
+                    f"{label}{name.removeprefix('batch')} (counting from 0) has NaN or missing values, "
+                    f"first in its row {gaps.argmax()}. Remove or fill them as the batches are read."
+                )
+        # Columns that are not read cost nothing, and may change their type from batch to batch.
+        columns = [
+            for_numpy(leaves[name]) if name in read else np.zeros((n, *shape), bool) for name, shape in _layout(first)
+        ]
+        yield number, jax.tree.unflatten(jax.tree.structure(first), columns)
+
+
+class Blocks:
+    """Cuts batches into blocks of `size` rows, so that one program serves all and the cuts leave no trace."""
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+        self._pieces: list[tuple[int, PyTree]] = []
+        self._held = 0
+
+    def add(self, number: int, batch: PyTree) -> Iterator[tuple[PyTree, np.ndarray]]:
+        n, start = len(jax.tree.leaves(batch)[0]), 0
+        while start < n:
+            stop = min(n, start + self.size - self._held)
+            self._pieces.append((number, jax.tree.map(lambda leaf: leaf[start:stop], batch)))  # noqa: B023
+            self._held, start = self._held + stop - start, stop
+            if self._held == self.size:
+                yield from self.flush()
+
+    def flush(self) -> Iterator[tuple[PyTree, np.ndarray]]:
+        """A block, filled up with copies of its last row, and the batch that each real row came from."""
+        if self._pieces:
+            numbers, pieces = zip(*self._pieces, strict=True)
+            sources = np.repeat(numbers, [len(jax.tree.leaves(piece)[0]) for piece in pieces])
+            padding = self.size - self._held
+            self._pieces, self._held = [], 0
+            yield (
+                jax.tree.map(lambda *x: np.concatenate([*x, np.repeat(x[-1][-1:], padding, axis=0)]), *pieces),
+                sources,
+            )

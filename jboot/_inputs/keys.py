@@ -1,0 +1,38 @@
+"""Every kind of key becomes the two words that the generator takes."""
+
+import numbers
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboot._core.tracing import setting
+from jboot._core.types import Seed
+from jboot._engine.threefry import hash_words
+from jboot._inputs.options import describe, whole_number
+
+
+def as_seed(key: Any) -> Seed:
+    """The seed s gives the same words as `jax.random.key(s)`."""
+    if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
+        if key.ndim:
+            raise ValueError(f"key must be a single key, but got an array of shape {key.shape}. Use jax.vmap.")
+        key = jax.random.key_data(key)
+    is_array = isinstance(key, np.ndarray | jax.Array)
+    if is_array and key.dtype == np.uint32 and key.shape == (2,):
+        return key.copy() if isinstance(key, np.ndarray) else key  # type: ignore[return-value]
+    if is_array and key.dtype == np.uint32 and key.shape == (4,):  # the rbg generators
+        return jnp.stack(hash_words(jnp.asarray(key[:2]), key[2], key[3]))
+    whole = is_array and key.shape == () and jnp.issubdtype(key.dtype, jnp.integer)
+    if whole and isinstance(key, jax.core.Tracer):
+        return jax.random.key_data(jax.random.key(cast(jax.Array, key), impl="threefry2x32"))
+    if whole or (isinstance(key, numbers.Integral) and not isinstance(key, bool)):
+        seed = whole_number("key", key, -(2**63), 2**64 - 1)
+        # JAX extends a negative seed to the width of its integers.
+        high = 0 if -(2**31) <= seed < 0 and not setting("jax_enable_x64") else seed >> 32
+        return cast(Seed, np.array([high % 2**32, seed % 2**32], np.uint32))
+    raise TypeError(
+        f"The first argument, key, must be an integer seed or a JAX key, but got {describe(key)}. "
+        "The order is (key, estimator, data), as in jboot.bootstrap(0, jboot.stats.mean, x)."
+    )

@@ -1,0 +1,89 @@
+"""Checks of scalar arguments. Each message names the argument, what was given and what to do."""
+
+import math
+import numbers
+import reprlib
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import numpy as np
+
+from jboot._core.tracing import is_concrete, require_concrete
+from jboot._engine.devices import as_mesh
+from jboot._engine.driver import Execution
+
+LIMIT = 2**31 - 1
+ALTERNATIVES = ("two-sided", "less", "greater")
+
+
+def describe(value: Any) -> str:
+    if getattr(value, "shape", ()):
+        return f"an array of shape {value.shape}"
+    if callable(value) and hasattr(value, "__name__"):
+        return f"the {'class' if isinstance(value, type) else 'function'} {value.__name__}"
+    return reprlib.repr(value)
+
+
+def _scalar(name: str, value: Any) -> Any:
+    require_concrete(value, name, "It fixes the compiled program: pass a Python number, or mark it static.")
+    return value.item() if isinstance(value, np.ndarray | np.generic | jax.Array) and value.ndim == 0 else value
+
+
+def whole_number(name: str, value: Any, least: int = 1, most: int = LIMIT) -> int:
+    value = _scalar(name, value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        whole = isinstance(value, float) and value.is_integer()
+        cure = f" Write it as {int(value):_}." if whole else ""
+        raise TypeError(f"{name} must be an integer, but got {describe(value)}.{cure}")
+    if not least <= int(value) <= most:
+        raise ValueError(f"{name} must be from {least:,} to {most:,}, but got {int(value):,}.")
+    return int(value)
+
+
+def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()") -> float:
+    """A number in an interval whose `ends` are written as in mathematics."""
+    value = _scalar(name, value)
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, but got {describe(value)}.")
+    value = float(value)
+    if not (low < value < high or (ends[0] == "[" and value == low) or (ends[1] == "]" and value == high)):
+        percent = f" For {value:g}%, pass {value / 100:g}." if high <= 1 < value <= 100 * high else ""
+        raise ValueError(f"{name} must lie in {ends[0]}{low:g}, {high:g}{ends[1]}, but got {value:g}.{percent}")
+    return value
+
+
+def traceable_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()") -> Any:
+    """As `number`, for an argument that may be differentiated or mapped over."""
+    return number(name, value, low, high, ends) if is_concrete(value) else value
+
+
+def probabilities(name: str, value: Any, ends: str = "[]") -> Any:
+    """One probability or an array of them."""
+    if not is_concrete(value):
+        return value
+    for p in np.ravel(value):
+        number(name, p, 0, 1, ends)
+    return np.asarray(value, float)
+
+
+def choice(name: str, value: Any, known: Collection[str], other: str = "") -> str:
+    if isinstance(value, str) and value.lower() in known:
+        return value.lower()
+    error = ValueError if isinstance(value, str) else TypeError
+    raise error(f"{name} must be one of {', '.join(map(repr, known))}{other}, but got {describe(value)}.")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, but got {describe(value)}.")
+    return bool(value)
+
+
+def execution(batch_size: Any = None, mesh: Any = None, progress: Any = None, unit: str = "resamples") -> Execution:
+    return Execution(
+        None if batch_size is None else whole_number("batch_size", batch_size),
+        as_mesh(mesh),
+        None if progress is None else flag("progress", progress),
+        unit,
+    )

@@ -1,0 +1,1 @@
+"""Pure functions of the stacked replicates: arrays in, arrays out."""

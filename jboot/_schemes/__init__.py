@@ -1,0 +1,1 @@
+"""How a resample is drawn: one family of schemes to a file."""

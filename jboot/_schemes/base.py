@@ -1,0 +1,109 @@
+"""What every scheme can do. A scheme turns (seed, b) into weights, or into new data."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+from jax import Array
+
+from jboot._core.numerics import count_rows
+from jboot._core.records import Record, static
+from jboot._core.types import Index, PyTree, Rows, Seed, Weights
+from jboot._engine.variates import take_rows
+from jboot._inputs.options import describe
+from jboot._schemes.groups import Groups
+
+SCALINGS = ("auto", "plugin", "unbiased", "none")
+
+Columns = Callable[[], dict[int, Array]]
+"""Gives the leaves that the estimator reads, by number: what an automatic setting is chosen from."""
+
+
+class Draw(Record):
+    """Names one resample."""
+
+    seed: Seed
+    b: Index
+    n_resamples: int = static()
+
+
+class Scheme(Record):
+    """Members start with an underscore because the classes are public and these are not.
+
+    Work that ignores `draw` may stand in any method: the driver lifts it out of the loop.
+    """
+
+    _makes_data: ClassVar[bool] = False
+    _extends: ClassVar[bool] = True  # resample b does not depend on how many there are
+
+    def _without_rows(self, kept: np.ndarray) -> "Scheme":
+        """The scheme for data from which rows were omitted."""
+        return self
+
+    def _prepared(self, n: int, data: PyTree, columns: Columns) -> "Scheme":
+        """Checks the scheme against the data, which may be None, and settles its automatic settings."""
+        return self
+
+    def _reads(self, data: PyTree) -> PyTree:
+        """Something computed from all of the data that the scheme itself reads."""
+        return None
+
+    def _weights(self, draw: Draw, n: int) -> Weights:
+        raise NotImplementedError
+
+    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
+        """Weights of mean 1 that are not divided by their own mean, and the standard deviation of one."""
+        raise NotImplementedError
+
+    def _size(self, n: int) -> int | None:
+        """The rows in a plain resample, or None if there is no such thing."""
+        return n
+
+    def _rows(self, draw: Draw, n: int) -> Rows:
+        raise NotImplementedError
+
+    def _resample(self, draw: Draw, data: PyTree) -> PyTree:
+        return take_rows(data, self._rows(draw, count_rows(data)))
+
+    def _constant(self, n: int, scaling: str) -> Any:
+        """C, by which the replicates' deviations are multiplied."""
+        return 1.0
+
+    def _rate(self) -> float:
+        return 0.5
+
+    def _method(self) -> str:
+        """The default interval."""
+        return "basic"
+
+    def _groups(self, n: int) -> Groups:
+        return Groups(n)
+
+    def _is_efron(self) -> bool:
+        """Whether the weights are the counts of as many draws as there are units."""
+        return False
+
+    def _nested(self, n: int) -> "Scheme":
+        """The scheme that resamples one of this scheme's plain resamples."""
+        return self
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def _name(self) -> str:
+        """For messages and summaries; arrays are left out."""
+        shown = {k: v for k, v in self._settings().items() if v is not None and not getattr(v, "shape", ())}
+        settings = (f"{k}={v._name() if isinstance(v, Scheme) else repr(v)}" for k, v in shown.items())
+        return f"{type(self).__name__}({', '.join(settings)})"
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        cls.__repr__ = Scheme._name  # type: ignore[assignment, method-assign]
+
+
+def check_scheme(scheme: Any, name: str = "scheme") -> Scheme:
+    if isinstance(scheme, Scheme):
+        return scheme
+    is_class = isinstance(scheme, type) and issubclass(scheme, Scheme)
+    cure = f"Call it: {scheme.__name__}(...)." if is_class else "For example, jboot.schemes.Poisson()."
+    raise TypeError(f"{name} must be one of the schemes in jboot.schemes, but got {describe(scheme)}. {cure}")

@@ -1,0 +1,167 @@
+"""Block schemes: a new series of n rows, joined from stretches of the old one."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.numerics import count_rows, real
+from jboot._core.records import static
+from jboot._core.tracing import require_concrete
+from jboot._core.types import PyTree, Rows
+from jboot._engine.counts import scatter_add
+from jboot._engine.cpu import stage
+from jboot._engine.threefry import U32
+from jboot._engine.variates import exponentials, indices, take
+from jboot._estimators.series import lengths_of
+from jboot._inputs import options
+from jboot._schemes.base import Columns, Draw, Scheme
+
+
+def concrete_columns(columns: Columns, what: str) -> dict[int, Any]:
+    """The leaves from which to choose a setting."""
+    read = columns()
+    require_concrete(read, f"An automatic {what}", f"Under jit, vmap or grad, give the scheme its {what}.")
+    if not read or not all(np.isfinite(np.asarray(leaf)).all() for leaf in read.values()):
+        raise ValueError(f"An automatic {what} needs data with only finite values. Give the scheme its {what}.")
+    return read
+
+
+class _Blocks(Scheme):
+    _makes_data: ClassVar[bool] = True
+    length: Any = static(default=None)
+
+    def _choose(self, columns: Columns) -> tuple[float, float]:
+        """The largest of the columns' best lengths: the stationary, and the fixed."""
+        leaves = concrete_columns(columns, "length").values()
+        with jax.core.eval_context():
+            lengths = [lengths_of(np.asarray(leaf, real())) for leaf in leaves]  # type: ignore[arg-type]
+        stationary, fixed = (max(1.0, *(float(np.max(np.asarray(pair[i]))) for pair in lengths)) for i in (0, 1))
+        return stationary, fixed
+
+    def _with_length(self, length: float, n: int) -> Scheme:
+        if length >= n:
+            raise ValueError(
+                f"length must be less than the {n:,} rows, but got {length:g}: one block would be the whole "
+                "series, and the interval would have no width. Shorten it, or leave it as None."
+            )
+        return self._replace(length=length)
+
+
+class _FixedBlocks(_Blocks):
+    def __post_init__(self) -> None:
+        if self.length is not None:
+            self._set(length=options.whole_number("length", self.length))
+
+    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
+        return self._with_length(self.length or math.ceil(self._choose(columns)[1]), n)
+
+    def _starts(self, draw: Draw, n: int, count: int) -> Rows:
+        raise NotImplementedError
+
+    def _resample(self, draw: Draw, data: PyTree) -> PyTree:
+        n = count_rows(data)
+        starts = self._starts(draw, n, -(-n // self.length))
+
+        def join(leaf: Array) -> Array:
+            # Whole slices copy several times faster than rows. Only circular blocks reach the wrapped part.
+            wrapped = jnp.concatenate([leaf, leaf[: self.length - 1]])
+            dimensions = lax.GatherDimensionNumbers(tuple(range(1, leaf.ndim + 1)), (), (0,))
+            shape = (self.length, *leaf.shape[1:])
+            blocks = stage(lambda: lax.gather(wrapped, starts[:, None], dimensions, shape, mode="promise_in_bounds"))
+            return blocks.reshape(len(starts) * self.length, *leaf.shape[1:])[:n]
+
+        return jax.tree.map(join, data)
+
+
+class MovingBlock(_FixedBlocks):
+    """Blocks of `length` rows that start anywhere they fit (Künsch 1989). `None` chooses the length.
+
+    Examples:
+        >>> rows = jboot.resamples(0, np.arange(6.0), 1, scheme=jboot.schemes.MovingBlock(3))[0]
+        >>> np.diff(rows[:3]).tolist()
+        [1.0, 1.0]
+    """
+
+    def _starts(self, draw: Draw, n: int, count: int) -> Rows:
+        return indices(draw.seed, draw.b, count, n - self.length + 1)
+
+
+class CircularBlock(_FixedBlocks):
+    """Blocks of `length` rows that start anywhere and wrap round the end. `None` chooses the length.
+
+    Examples:
+        >>> rows = jboot.resamples(0, np.arange(6.0), 1, scheme=jboot.schemes.CircularBlock(3))[0]
+        >>> (np.diff(rows[:3]) % 6).tolist()
+        [1.0, 1.0]
+    """
+
+    def _starts(self, draw: Draw, n: int, count: int) -> Rows:
+        return indices(draw.seed, draw.b, count, n)
+
+
+class NonOverlappingBlock(_FixedBlocks):
+    """Whole blocks that start at multiples of `length` (Carlstein 1986). `None` chooses the length.
+
+    Rows after the last whole block are in no resample.
+
+    Examples:
+        >>> rows = jboot.resamples(0, np.arange(6.0), 50, scheme=jboot.schemes.NonOverlappingBlock(3))
+        >>> np.unique(rows[:, 0]).tolist()
+        [0.0, 3.0]
+    """
+
+    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
+        if self.length is not None and n / 2 < self.length < n:
+            raise ValueError(
+                f"length = {self.length} leaves only one whole block in {n:,} rows, so every resample would be "
+                f"the same. Make it at most {n // 2}."
+            )
+        return super()._prepared(n, data, columns)
+
+    def _starts(self, draw: Draw, n: int, count: int) -> Rows:
+        return self.length * indices(draw.seed, draw.b, count, n // self.length)
+
+
+class Stationary(_Blocks):
+    """Wrapping blocks of geometric lengths with mean `length` (Politis and Romano 1994). `None` chooses it.
+
+    Examples:
+        >>> jboot.resamples(0, np.arange(6.0), 4, scheme=jboot.schemes.Stationary(2.5)).shape
+        (4, 6)
+    """
+
+    def __post_init__(self) -> None:
+        if self.length is not None:
+            self._set(length=options.number("length", self.length, 1, ends="[)"))
+
+    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
+        return self._with_length(self.length or self._choose(columns)[0], n)
+
+    def _settings(self) -> dict[str, Any]:
+        return {"length": self.length and round(self.length, 2)}
+
+    def _rows(self, draw: Draw, n: int) -> Rows:
+        if self.length == 1:
+            return indices(draw.seed, draw.b, n, n)
+        p, width = 1 / self.length, -(-n // 32)
+        count = min(n, math.ceil(n * p + 7 * math.sqrt(n * p * (1 - p)) + 10))  # too few once in 1e12
+        lengths = exponentials(draw.seed, draw.b, count, stream=1) / -math.log1p(-p)
+        breaks = jnp.cumsum(jnp.minimum(lengths, n).astype(U32) + U32(1), dtype=U32)
+        # A bit marks each row that starts a block. Counting bits then numbers the blocks with a running
+        # sum over words, which is 32 times shorter than one over rows.
+        bits = jnp.where(breaks < n, U32(1) << (breaks & 31), U32(0))
+        marks = scatter_add(width, jnp.minimum(breaks >> 5, width - 1).astype(jnp.int32), bits)
+        in_word = lax.population_count(marks)
+        before, up_to = (
+            jnp.cumsum(in_word, dtype=U32) - in_word,
+            (2 ** np.arange(1, 33, dtype=np.uint64) - 1).astype(U32),
+        )
+        blocks = stage(lambda: (before[:, None] + lax.population_count(marks[:, None] & up_to[None])).astype(jnp.int32))
+        shifts = indices(draw.seed, draw.b, count + 1, n)
+        shift = stage(lambda: take(shifts, blocks.ravel()[:n]))
+        left = n - lax.iota(jnp.int32, n)
+        return stage(lambda: jnp.where(shift >= left, shift - left, shift + (n - left)))

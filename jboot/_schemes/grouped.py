@@ -1,0 +1,157 @@
+"""Resampling within strata, and of whole clusters."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jboot._core.records import static
+from jboot._core.types import PyTree, Rows, Weights
+from jboot._engine.counts import tally
+from jboot._engine.variates import indices_below, take
+from jboot._inputs.labels import check_length, encode
+from jboot._schemes.base import Columns, Draw, Scheme, check_scheme
+from jboot._schemes.exchangeable import Efron, ExchangeableScheme
+from jboot._schemes.groups import Groups
+
+
+class _Grouped(Scheme):
+    _codes: Rows
+    _order: Rows  # the rows, group by group
+    _sizes: Rows
+
+    def _label(self, labels: Any) -> None:
+        codes = encode(labels, "labels")
+        order = np.argsort(codes, kind="stable").astype(np.int32)
+        self._set(_codes=codes, _order=order, _sizes=np.bincount(codes).astype(np.int32))
+
+    def _without_rows(self, kept: np.ndarray) -> Scheme:
+        check_length(self._codes, len(kept), "labels")
+        scheme = self._replace()
+        scheme._label(np.asarray(self._codes)[kept])
+        return scheme
+
+
+class Stratified(_Grouped):
+    """Efron's draws inside each stratum, so that every stratum keeps its size.
+
+    In a plain resample, each row is replaced by one of its own stratum.
+
+    Args:
+        labels: One for each row, of any hashable kind, in any order.
+
+    Examples:
+        >>> scheme = jboot.schemes.Stratified(["a", "b", "a", "a"])
+        >>> jboot.weights(0, 4, 3, scheme=scheme)[:, 1].tolist()
+        [1.0, 1.0, 1.0]
+    """
+
+    def __init__(self, labels: Any) -> None:
+        self._label(labels)
+
+    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
+        check_length(self._codes, n, "labels")
+        if len(self._sizes) == n:
+            raise ValueError("labels puts every row in a stratum of its own, so nothing can vary. Merge strata.")
+        return self
+
+    def _rows(self, draw: Draw, n: int) -> Rows:
+        starts = take(jnp.cumsum(self._sizes, dtype=jnp.int32) - self._sizes, self._codes)
+        return take(self._order, starts + indices_below(draw.seed, draw.b, take(self._sizes, self._codes), n))
+
+    def _weights(self, draw: Draw, n: int) -> Weights:
+        return tally(self._rows(draw, n), n)
+
+    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
+        return self._weights(draw, n), (1 - len(self._sizes) / n) ** 0.5
+
+    def _method(self) -> str:
+        return "bca"
+
+    def _groups(self, n: int) -> Groups:
+        return Groups(n, strata=self._codes, count=len(self._sizes))
+
+    def _is_efron(self) -> bool:
+        return True
+
+
+class Clustered(_Grouped):
+    """Whole clusters are resampled: each row gets its cluster's weight.
+
+    A plain estimator needs clusters of one size, and gets them one after another.
+
+    Args:
+        labels: One for each row, of any hashable kind, in any order.
+        base: The exchangeable scheme that draws the clusters; `Efron` by default.
+
+    Examples:
+        >>> w = jboot.weights(0, 4, 100, scheme=jboot.schemes.Clustered(["a", "b", "a", "b"]))
+        >>> bool((w[:, 0] == w[:, 2]).all())
+        True
+    """
+
+    base: Scheme
+    _width: int | None = static()  # the rows in a cluster, if all have as many
+
+    def __init__(self, labels: Any, base: Scheme | None = None) -> None:
+        base = Efron() if base is None else check_scheme(base, "base")
+        if not isinstance(base, ExchangeableScheme):
+            raise TypeError(f"base must be an exchangeable scheme, such as Efron() or Bayesian(), but got {base}.")
+        self._set(base=base)
+        self._label(labels)
+
+    def _label(self, labels: Any) -> None:
+        super()._label(labels)
+        check_several(len(self._sizes), "labels")
+        self._set(_width=int(self._sizes[0]) if np.ptp(self._sizes) == 0 else None)
+
+    @property
+    def _extends(self) -> bool:  # type: ignore[override]
+        return self.base._extends
+
+    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
+        check_length(self._codes, n, "labels")
+        return self._replace(base=self.base._prepared(len(self._sizes), None, dict))
+
+    def _weights(self, draw: Draw, n: int) -> Weights:
+        return self._groups(n).to_rows(self.base._weights(draw, len(self._sizes)))
+
+    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
+        raw, deviation = self.base._raw_weights(draw, len(self._sizes))
+        return self._groups(n).to_rows(raw), deviation
+
+    def _size(self, n: int) -> int | None:
+        drawn = self.base._size(len(self._sizes))
+        return None if drawn is None or self._width is None else drawn * self._width
+
+    def _rows(self, draw: Draw, n: int) -> Rows:
+        members = self._order.reshape(len(self._sizes), -1)
+        return take(members, self.base._rows(draw, len(self._sizes))).ravel()
+
+    def _constant(self, n: int, scaling: str) -> Any:
+        return self.base._constant(len(self._sizes), scaling)
+
+    def _rate(self) -> float:
+        return self.base._rate()
+
+    def _method(self) -> str:
+        return self.base._method()
+
+    def _groups(self, n: int) -> Groups:
+        return Groups(n, clusters=self._codes, count=len(self._sizes), width=self._width)
+
+    def _is_efron(self) -> bool:
+        return self.base._is_efron()
+
+    def _nested(self, n: int) -> Scheme:
+        size = self._size(n)
+        assert size is not None
+        assert self._width is not None
+        rows = jnp.arange(size, dtype=jnp.int32)
+        sizes = jnp.full(size // self._width, self._width, jnp.int32)
+        return self._replace(_codes=rows // self._width, _order=rows, _sizes=sizes, base=Efron())
+
+
+def check_several(n_clusters: int, name: str) -> None:
+    if n_clusters < 2:
+        raise ValueError(f"{name} must name at least two clusters, but names {n_clusters}: one cluster cannot vary.")

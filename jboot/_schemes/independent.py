@@ -1,0 +1,223 @@
+"""Schemes that draw each row's weight by itself, and divide by the mean."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.numerics import real, where_rarely
+from jboot._core.records import static
+from jboot._core.tracing import is_concrete
+from jboot._core.types import Index, Vector, Weights
+from jboot._engine.counts import poisson_counts, poisson_law
+from jboot._engine.driver import Execution, bind, stack
+from jboot._engine.threefry import child_seed, jax_key
+from jboot._engine.variates import coin_flips, exponentials, log_gammas, uniforms
+from jboot._inputs import options
+from jboot._inputs.functions import Function
+from jboot._inputs.keys import as_seed
+from jboot._schemes.base import Draw
+from jboot._schemes.exchangeable import ExchangeableScheme
+
+_NEVER = -46  # the log of a chance too small to provide for
+
+
+def _normalised(raw: Vector) -> Weights:
+    return raw * (len(raw) / raw.sum())
+
+
+def _mean_reciprocal(first: int, probabilities: np.ndarray) -> float:
+    """E[1/K | K > 0], from the probabilities of K = first, first + 1, ..."""
+    counts = first + np.arange(len(probabilities))
+    return float(np.average(1 / counts[counts > 0], weights=probabilities[counts > 0]))
+
+
+def _not_all_zero(raw: Vector, draw: Draw, log_zero: float, positive: Callable[[Array], Any]) -> Vector:
+    """Gives the law that redrawing an all-zero draw would, with no loop.
+
+    The first positive row is then geometric, cut off at n, and the rows after it are free.
+    """
+    n = len(raw)
+    if n * log_zero < _NEVER:
+        return raw
+    where, what = uniforms(child_seed(draw.seed, 0, purpose=2), draw.b, 2)
+    first = jnp.minimum(jnp.log1p(where * math.expm1(n * log_zero)) / log_zero, n - 1).astype(jnp.int32)
+    rows = lax.iota(jnp.int32, n)
+    return jnp.where(rows < first, 0, jnp.where(rows == first, positive(what), raw))
+
+
+class _Independent(ExchangeableScheme):
+    def _size(self, n: int) -> None:
+        return None
+
+
+class Poisson(_Independent):
+    """Independent Poisson counts with mean `lam`, divided by their mean.
+
+    Examples:
+        >>> round(jboot.schemes.Poisson().weight_variance(10), 4)
+        1.0172
+    """
+
+    lam: float = static(default=1.0)
+
+    def __post_init__(self) -> None:
+        self._set(lam=options.number("lam", self.lam, 0, 1e6, "(]"))
+
+    def _variance(self, n: int) -> float:
+        mean = n * self.lam
+        return (n - 1) * ((1 + 1 / mean + 2 / mean**2) / mean if mean > 1e6 else _mean_reciprocal(*poisson_law(mean)))
+
+    def _counts(self, draw: Draw, n: int) -> Vector:
+        def positive(level: Array) -> Array:
+            first, probabilities = poisson_law(self.lam)
+            table = np.cumsum(probabilities[1:] / probabilities[1:].sum()).astype(real())
+            return first + 1 + (level > table[:-1]).sum().astype(real())
+
+        return _not_all_zero(poisson_counts(draw.seed, draw.b, n, self.lam), draw, -self.lam, positive)
+
+    def _weights(self, draw: Draw, n: int) -> Weights:
+        return _normalised(self._counts(draw, n))
+
+    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, float]:
+        return poisson_counts(draw.seed, draw.b, n, self.lam) / self.lam, self.lam**-0.5
+
+    def _method(self) -> str:
+        return "bca" if self.lam == 1 else "basic"
+
+
+class Bayesian(_Independent):
+    """Rubin's Bayesian bootstrap: Dirichlet weights. The replicates are a posterior, and are not rescaled.
+
+    Examples:
+        >>> float(jboot.bootstrap(0, jboot.stats.mean, [1, 2, 4], 99, scheme=jboot.schemes.Bayesian()).scale)
+        1.0
+    """
+
+    concentration: float = static(default=1.0)
+
+    def __post_init__(self) -> None:
+        self._set(concentration=options.number("concentration", self.concentration, 0))
+
+    def _variance(self, n: int) -> float:
+        return (n - 1) / (n * self.concentration + 1)
+
+    def _weights(self, draw: Draw, n: int) -> Weights:
+        if self.concentration == 1:
+            return _normalised(exponentials(draw.seed, draw.b, n))
+        return n * jax.nn.softmax(log_gammas(draw.seed, draw.b, n, self.concentration))
+
+    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, float]:
+        gammas = jnp.exp(log_gammas(draw.seed, draw.b, n, self.concentration))
+        return gammas / self.concentration, self.concentration**-0.5
+
+    def _constant(self, n: int, scaling: str) -> Any:
+        return super()._constant(n, "none" if scaling == "auto" else scaling)
+
+    def _method(self) -> str:
+        return "percentile"
+
+
+class Bernoulli(_Independent):
+    """Each row is kept with probability `p`.
+
+    Examples:
+        >>> round(jboot.schemes.Bernoulli(0.2).weight_variance(10), 4)
+        4.7682
+    """
+
+    p: float = static(default=0.5)
+
+    def __post_init__(self) -> None:
+        self._set(p=options.number("p", self.p, 0, 1))
+
+    def _variance(self, n: int) -> float:
+        reach = 8 * math.sqrt(n * self.p * (1 - self.p)) + 24
+        first, last = max(1, int(n * self.p - reach)), min(n, int(n * self.p + reach))
+        counts = np.arange(first, last + 1)
+        ratios = (n - counts[:-1]) / counts[1:] * self.p / (1 - self.p)
+        logs = np.append(0, np.cumsum(np.log(ratios)))
+        return float(np.average((n - counts) / counts, weights=np.exp(logs - logs.max())))
+
+    def _weights(self, draw: Draw, n: int) -> Weights:
+        kept = coin_flips(draw.seed, draw.b, n, self.p)
+        return _normalised(_not_all_zero(kept, draw, math.log1p(-self.p), lambda _: 1))
+
+    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, float]:
+        return coin_flips(draw.seed, draw.b, n, self.p) / self.p, math.sqrt((1 - self.p) / self.p)
+
+
+class Rademacher(Bernoulli):
+    """Each row is kept with probability one half, so that 1 − weight is a random sign.
+
+    Examples:
+        >>> round(jboot.schemes.Rademacher().weight_variance(10), 4)
+        1.2911
+    """
+
+    def __init__(self) -> None:
+        self._set(p=0.5)
+
+    def _settings(self) -> dict[str, Any]:
+        return {}
+
+
+class Exchangeable(_Independent):
+    """Your own weights: `draw(key, n)` gives n non-negative numbers whose law ignores their order.
+
+    They are divided by their mean, and `weight_variance` is estimated from a million of them.
+
+    Examples:
+        >>> scheme = jboot.schemes.Exchangeable(lambda key, n: jax.random.uniform(key, (n,)))
+        >>> round(float(scheme.weight_variance(100)), 2)
+        0.33
+    """
+
+    draw: Function = static()
+
+    def __init__(self, draw: Callable[[Array, int], Any]) -> None:
+        self._set(draw=Function(draw, "draw"))
+
+    def _attempt(self, draw: Draw, n: int, attempt: Any) -> Vector:
+        raw = jnp.asarray(self.draw(jax.random.fold_in(jax_key(draw.seed, draw.b), attempt), n))
+        if raw.shape != (n,):
+            raise ValueError(f"draw(key, {n}) must return {n} weights, but returned shape {raw.shape}.")
+        return raw.astype(real())
+
+    def _weights(self, draw: Draw, n: int) -> Weights:
+        def again() -> Vector:
+            def is_empty(attempt: Array) -> Array:
+                return (attempt < 10_000) & ~self._attempt(draw, n, attempt).any()
+
+            return self._attempt(draw, n, lax.while_loop(is_empty, lambda attempt: attempt + 1, jnp.int32(0)))
+
+        raw = self._attempt(draw, n, 0)
+        raw = where_rarely(~raw.any(), again, raw)
+        return jnp.where((raw >= 0).all(), _normalised(raw), jnp.nan)
+
+    def _trial_moments(self, n: int) -> Vector:
+        """R, and the mean and the mean square of a raw weight."""
+        count = max(100, 1_000_000 // n)
+        task = bind(_moments_of_draw, self, as_seed(0), n=n)
+        moments = stack(task, count, Execution(progress=False)).mean(axis=0)
+        if is_concrete(moments) and not moments[0] > 0:
+            cause = "always equal" if moments[0] == 0 else "negative, NaN or all zero"
+            raise ValueError(f"draw must return random non-negative weights, but they are {cause}.")
+        return moments
+
+    def _variance(self, n: int) -> Any:
+        return self._trial_moments(n)[0]
+
+    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
+        _, mean, square = self._trial_moments(n)
+        return self._attempt(draw, n, 0) / mean, jnp.sqrt(square / mean**2 - 1)
+
+
+def _moments_of_draw(scheme: Exchangeable, seed: Array, b: Index, *, n: int) -> Vector:
+    draw = Draw(seed, b, 0)
+    raw = scheme._attempt(draw, n, 0)
+    return jnp.stack([((scheme._weights(draw, n) - 1) ** 2).mean(), raw.mean(), (raw**2).mean()])

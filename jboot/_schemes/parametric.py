@@ -1,0 +1,46 @@
+"""New data from the user's own model."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jboot._core.numerics import count_rows
+from jboot._core.records import static
+from jboot._core.types import PyTree
+from jboot._engine.threefry import jax_key
+from jboot._inputs.data import check_rows
+from jboot._inputs.estimators import hinting
+from jboot._inputs.functions import Function
+from jboot._schemes.base import Draw, Scheme
+
+
+class Parametric(Scheme):
+    """The parametric bootstrap: `simulate(key, data)` fits a model to the data and draws new data from it.
+
+    The fit does not depend on the key, so it is done once. The new data has the structure and the number
+    of rows of the old.
+
+    Examples:
+        >>> scheme = jboot.schemes.Parametric(lambda key, x: x.mean() * jax.random.exponential(key, x.shape))
+        >>> jboot.resamples(0, [1.0, 2.0, 6.0], 5, scheme=scheme).shape
+        (5, 3)
+    """
+
+    _makes_data: ClassVar[bool] = True
+    simulate: Function = static()
+
+    def __init__(self, simulate: Callable[[Array, Any], Any]) -> None:
+        self._set(simulate=Function(simulate, "simulate"))
+
+    def _reads(self, data: PyTree) -> PyTree:
+        return self.simulate(jax.random.key(0), data)
+
+    def _resample(self, draw: Draw, data: PyTree) -> PyTree:
+        with hinting("simulate"):
+            made = jax.tree.map(jnp.asarray, self.simulate(jax_key(draw.seed, draw.b), data))
+        if (rows := check_rows(made, "What simulate returns", least=0)) != count_rows(data):
+            raise ValueError(f"simulate must return as many rows as the data has, {count_rows(data)}, not {rows}.")
+        return made

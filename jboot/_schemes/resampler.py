@@ -1,0 +1,95 @@
+"""The samples, a prepared scheme for each and a seed: all that is needed to draw resample b again."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboot._core.records import Record, static
+from jboot._core.tracing import is_concrete
+from jboot._core.types import Index, PyTree, Seed, Weights
+from jboot._engine.threefry import child_seed
+from jboot._inputs.data import Samples
+from jboot._schemes.base import Draw, Scheme
+from jboot._schemes.groups import Groups
+
+_NESTED = 3  # the purpose of a seed for resamples of a resample
+
+
+def draws(seed: Seed, b: Index, n_resamples: int, n_samples: int, independent: bool) -> list[Draw]:
+    return [Draw(child_seed(seed, i) if independent else seed, b, n_resamples) for i in range(n_samples)]
+
+
+def require_weights(scheme: Scheme, user: str) -> None:
+    if scheme._makes_data:
+        raise ValueError(
+            f"{user} needs a scheme that draws weights, such as Efron(), but {scheme} makes new data. "
+            "To see that data, use jboot.resamples."
+        )
+
+
+def require_plain_form(scheme: Scheme, n: int) -> None:
+    if scheme._size(n) is None:
+        raise ValueError(
+            f"{scheme} has no resample of a fixed number of rows, only weights. Write the estimator as "
+            "f(data, weights), as those in jboot.stats are, or choose a scheme such as Efron()."
+        )
+
+
+class Resampler(Record):
+    samples: Samples
+    schemes: tuple[Scheme, ...]
+    seed: Seed
+    n_resamples: int = static()
+
+    @property
+    def scheme(self) -> Scheme:
+        """For what the samples' schemes have in common."""
+        return self.schemes[0]
+
+    def _each(self, b: Index) -> Iterator[tuple[Scheme, Draw, PyTree, int]]:
+        named = draws(self.seed, b, self.n_resamples, len(self.schemes), self.samples.independent)
+        return zip(self.schemes, named, self.samples.parts, self.samples.sizes, strict=True)
+
+    def weights(self, b: Index) -> tuple[Weights, ...]:
+        return tuple(scheme._weights(draw, n) for scheme, draw, _, n in self._each(b))
+
+    def plain(self, b: Index) -> Samples:
+        return self.samples.holding([scheme._resample(draw, part) for scheme, draw, part, _ in self._each(b)])
+
+    def draw(self, b: Index, weighted: bool) -> tuple[Samples, tuple[Weights, ...] | None]:
+        """Resample b for an estimator of either form. No weights means that the rows themselves were drawn."""
+        return (self.samples, self.weights(b)) if weighted and not self.scheme._makes_data else (self.plain(b), None)
+
+    def groups(self) -> tuple[Groups, ...]:
+        return tuple(scheme._groups(n) for scheme, n in zip(self.schemes, self.samples.sizes, strict=True))
+
+    def nested_seed(self, b: Index) -> Seed:
+        return child_seed(self.seed, b, _NESTED)
+
+    def nested(self, resample: Samples, b: Index, n_resamples: int) -> "Resampler":
+        """Resamples plain resample b in its turn."""
+        schemes = tuple(scheme._nested(n) for scheme, n in zip(self.schemes, self.samples.sizes, strict=True))
+        return Resampler(resample, schemes, self.nested_seed(b), n_resamples)
+
+    def shrinkage(self, resample: Samples) -> float:
+        """Takes a spread computed from a plain resample's m rows to the scale of n rows."""
+        ratios = [m / n for m, n in zip(resample.sizes, self.samples.sizes, strict=True)]
+        return math.prod(ratios) ** (self.scheme._rate() / len(ratios))
+
+    def constant(self, scaling: str) -> Any:
+        constants = [s._constant(n, scaling) for s, n in zip(self.schemes, self.samples.sizes, strict=True)]
+        _check_close(constants, self.scheme)
+        mean = math.prod(constants) ** (1 / len(constants))
+        return jnp.asarray(mean) if isinstance(mean, jax.Array) else np.asarray(mean)
+
+
+def _check_close(constants: Sequence[Any], scheme: Scheme) -> None:
+    if is_concrete(constants) and max(constants) > 1.1 * min(constants):
+        raise ValueError(
+            f"Under {scheme} the samples need different scales ({min(constants):.3g} to {max(constants):.3g}), "
+            "and no one scale is right for all. Use Efron(), or give m as a fraction."
+        )

@@ -1,0 +1,78 @@
+"""The autoregressive sieve."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jboot._core.numerics import real
+from jboot._core.records import static
+from jboot._core.types import PyTree, Scalar, Vector
+from jboot._engine.variates import indices, take
+from jboot._estimators.series import autocovariances, levinson, order_by_aic, standardised
+from jboot._inputs import options
+from jboot._schemes.base import Columns, Draw, Scheme
+from jboot._schemes.blocks import concrete_columns
+
+_BURN_IN = 200
+
+
+class Sieve(Scheme):
+    """A new series from an autoregression fitted by Yule–Walker, with its residuals redrawn (Bühlmann 1997).
+
+    Args:
+        order: Of the autoregression. `None` chooses it by AIC, up to 10 log₁₀ n.
+
+    Examples:
+        >>> jboot.resamples(0, np.sin(np.arange(30.0)), 4, scheme=jboot.schemes.Sieve(2)).shape
+        (4, 30)
+    """
+
+    _makes_data: ClassVar[bool] = True
+    order: int | None = static()
+    _leaf: int = static()  # the series, among the columns of a frame
+
+    def __init__(self, order: int | None = None) -> None:
+        self._set(order=None if order is None else options.whole_number("order", order, least=0), _leaf=0)
+
+    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
+        read = columns() if self.order is not None else concrete_columns(columns, "order")
+        if [leaf.size for leaf in read.values()] != [n]:
+            count = sum(leaf.size for leaf in read.values()) // n
+            raise ValueError(f"Sieve is for one series, but got {count}. For several, use a block scheme.")
+        ((leaf, series),) = read.items()
+        most, order = n // 2 - 1, self.order
+        if order is None and most >= 2:
+            with jax.core.eval_context():
+                order = int(order_by_aic(np.asarray(series, real()).ravel(), most=min(most, int(10 * math.log10(n)))))
+        if order is None:
+            raise ValueError(f"A series of {n} rows is too short to choose an order from. Give Sieve its order.")
+        if order > n - 2:
+            raise ValueError(f"order must be at most {n - 2} for {n} rows, to leave two residuals, but got {order}.")
+        return self._replace(order=order, _leaf=leaf)
+
+    def _resample(self, draw: Draw, data: PyTree) -> PyTree:
+        leaves, structure = jax.tree.flatten(data)
+        old = leaves[self._leaf]
+        z, mean, unit = standardised(old.ravel().astype(real()))
+        leaves[self._leaf] = (mean + unit * self._simulate(draw, z)).reshape(old.shape)
+        return jax.tree.unflatten(structure, leaves)
+
+    def _simulate(self, draw: Draw, z: Vector) -> Vector:
+        n, order = len(z), self.order or 0
+        if order == 0:
+            return take(z, indices(draw.seed, draw.b, n, n))
+        phi = levinson(autocovariances(z, order))[0]
+        residuals = z[order:] - jnp.convolve(z[:-1], phi, mode="valid")
+        shocks = take(residuals - residuals.mean(), indices(draw.seed, draw.b, _BURN_IN + n, n - order))
+
+        def step(recent: Vector, shock: Scalar) -> tuple[Vector, Any]:
+            value = (recent * phi).sum() + shock
+            return jnp.concatenate([value[None], recent[:-1]]), value
+
+        # A stretch of the real series has the model's own variance, however slowly the model forgets.
+        start = indices(draw.seed, draw.b, 1, n - order + 1, stream=1)[0]
+        return lax.scan(step, lax.dynamic_slice_in_dim(z, start, order)[::-1], shocks)[1][_BURN_IN:]
