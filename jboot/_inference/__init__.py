@@ -1,0 +1,1 @@
+"""The bootstrap, its result, the jackknife, tests, simulation and streams."""

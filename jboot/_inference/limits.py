@@ -1,0 +1,200 @@
+"""Intervals, p-values and their Monte Carlo error, with the warnings that go with them."""
+
+import math
+import statistics
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jboot._core.alerts import PrecisionWarning, share, warn
+from jboot._core.numerics import real, unravel
+from jboot._core.tracing import compiled, is_concrete, require_concrete
+from jboot._core.types import Index, Matrix, PyTree, Scalar, Vector
+from jboot._engine.driver import bind, stack
+from jboot._engine.variates import indices, take
+from jboot._inference.evidence import Evidence, at_each_point
+from jboot._inputs import options
+from jboot._inputs.keys import as_seed
+from jboot._reductions.component import Component
+from jboot._reductions.intervals import METHODS, STUDENTIZED, band_half_widths
+from jboot._reductions.moments import deviation
+from jboot._reductions.order import count_valid
+from jboot._reductions.pvalues import interval_pvalue
+
+_ERROR_DRAWS = 200
+_ERROR_SIZE = 50_000  # past this many replicates, the error is found at this size and scaled
+
+
+class Interval(NamedTuple):
+    """Two limits, each shaped like the estimate.
+
+    Examples:
+        >>> low, high = jboot.from_replicates(50.0, np.arange(101.0)).interval(0.5)
+        >>> float(low), float(high)
+        (25.0, 75.0)
+    """
+
+    low: PyTree
+    high: PyTree
+
+
+class Checks(NamedTuple):
+    """For each component, what the caller may have to be warned of."""
+
+    rarest: Any  # (B + 1) × min(p, 1 − p) over the levels that were read
+    coarse: Any
+    lost: Any  # resamples with a replicate but nothing from the inner pass
+    no_error: Any  # a standard error of 0 or NaN, though the replicates vary
+
+
+def _checks(c: Component, levels: Vector | None, method: str, compares: bool) -> Checks:
+    valid, varies = count_valid(c.replicates), ~c.is_constant()
+    rarest = (
+        jnp.inf if levels is None else jnp.where(varies, (valid + 1) * jnp.minimum(levels, 1 - levels).min(), jnp.inf)
+    )
+    lost = 0 if c.inner is None else jnp.where(varies, (jnp.isnan(c.inner) & ~jnp.isnan(c.replicates)).sum(), 0)
+    no_error = method in STUDENTIZED and c.std_error is not None and varies & ~(c.std_error > 0)
+    return Checks(rarest, compares and c.is_coarse(), lost, no_error)
+
+
+def warn_of_coarse_rounding() -> None:
+    warn(
+        "The replicates vary too little beside their rounding error, so z₀ and p-values mean nothing. Subtract a "
+        "constant from the data, or turn on 64 bits with jax.config.update('jax_enable_x64', True).",
+        PrecisionWarning,
+    )
+
+
+def _report(checks: Checks, n_resamples: int, method: str) -> None:
+    if not is_concrete(checks):
+        return
+    rarest, coarse, lost, no_error = map(np.asarray, checks)
+    # The margin is for a level such as 1 − 0.95, which is not exact in floats.
+    if (rarest < 0.999).any():
+        more = "n_resamples and n_inner" if method == "calibrated" else "n_resamples"
+        warn(
+            f"A limit of the {method} interval lies beyond the most extreme of the {n_resamples:,} replicates, so "
+            f"the interval is too short. Raise {more}, or lower the level."
+        )
+    if coarse.any():
+        warn_of_coarse_rounding()
+    if lost.any():
+        warn(f"The inner pass failed (gave NaN) on {share(lost.max(), n_resamples)} resamples, which are left out.")
+    if no_error.any():
+        warn(
+            "The standard error on the sample is 0 or NaN although the replicates vary, so the studentized "
+            "result means nothing. Pass std_error='bootstrap', or use another method."
+        )
+
+
+def limit_levels(level: Any, alternative: str, expand_for: int | None) -> tuple[Any, Any]:
+    """The levels p of the two limits, and their normal scores."""
+    level = options.traceable_number("level", level, 0, 1)
+    tail = (1 - level) / (2 if alternative == "two-sided" else 1)
+    if expand_for is not None:
+        from scipy.special import stdtrit
+
+        require_concrete(level, "level, with expand=True,", "Pass it as a Python number.")
+        score = math.sqrt(expand_for / (expand_for - 1)) * float(stdtrit(expand_for - 1, tail))
+        tail = statistics.NormalDist().cdf(score)
+    elif is_concrete(level):
+        score = statistics.NormalDist().inv_cdf(tail)
+    else:
+        return jnp.stack([tail, 1 - tail]).astype(real()), jnp.stack([ndtri(tail), -ndtri(tail)]).astype(real())
+    return np.array([tail, 1 - tail], real()), np.array([score, -score], real())
+
+
+@compiled(static=("method", "alternative"))
+def _interval(evidence: Evidence, p: Vector, z: Vector, method: str, alternative: str) -> tuple[Interval, Checks]:
+    def of(c: Component) -> tuple[Vector, Checks]:
+        limits, levels = METHODS[method](c, p, z)
+        if alternative != "two-sided":
+            closed = int(alternative == "less")
+            limits, levels = (limits.at[1 - closed].set(-jnp.inf if closed else jnp.inf), levels[closed : closed + 1])
+        return limits, _checks(c, levels, method, compares=method in ("bc", "bca", "calibrated"))
+
+    limits, checks = jax.vmap(of)(evidence.components())
+    return Interval(*(unravel(end, evidence.estimate) for end in limits.T)), checks
+
+
+def _count(evidence: Evidence) -> int:
+    return len(jax.tree.leaves(evidence.replicates)[0])
+
+
+def interval(evidence: Evidence, p: Vector, z: Vector, method: str, alternative: str) -> Interval:
+    limits, checks = _interval(evidence, p, z, method=method, alternative=alternative)
+    _report(checks, _count(evidence), method)
+    return limits
+
+
+@compiled
+def _band(evidence: Evidence, level: Scalar) -> tuple[Interval, Checks]:
+    components = evidence.components()
+    level = jnp.asarray(level, real())
+    half = band_half_widths(components, level)
+    checks = jax.vmap(lambda c: _checks(c, jnp.maximum(level, 0.5)[None], "band", False))(components)
+    return Interval(*(unravel(components.estimate + sign * half, evidence.estimate) for sign in (-1, 1))), checks
+
+
+def band(evidence: Evidence, level: Any) -> Interval:
+    limits, checks = _band(evidence, options.traceable_number("level", level, 0, 1))
+    _report(checks, _count(evidence), "simultaneous")
+    return limits
+
+
+@compiled(static=("method", "alternative", "expand_for"))
+def _pvalue(
+    evidence: Evidence, null: Array, method: str, alternative: str, expand_for: int | None
+) -> tuple[PyTree, Checks]:
+    def of(c: Component, nulls: Array) -> Array:
+        return at_each_point(lambda value: interval_pvalue(c, value, method, alternative, expand_for), nulls)
+
+    return evidence.each(of, null), jax.vmap(lambda c: _checks(c, None, method, True))(evidence.components())
+
+
+def pvalue(evidence: Evidence, null: Array, method: str, alternative: str, expand_for: int | None) -> PyTree:
+    values, checks = _pvalue(evidence, null, method=method, alternative=alternative, expand_for=expand_for)
+    _report(checks, _count(evidence), method)
+    return values
+
+
+def _redrawn_limits(evidence: Evidence, p: Vector, z: Vector, b: Index, *, method: str, size: int) -> Matrix:
+    rows = indices(jnp.asarray(as_seed(0)), b, size, _count(evidence))
+    replicates, inner = jax.tree.map(lambda x: take(x, rows), (evidence.replicates, evidence.inner))
+    redrawn = evidence._replace(replicates=replicates, inner=inner)
+    return jax.vmap(lambda c: METHODS[method](c, p, z)[0], out_axes=1)(redrawn.components())
+
+
+@compiled
+def _spread_of_limits(limits: Array, estimate: PyTree, factor: Scalar) -> Interval:
+    spreads = jax.vmap(jax.vmap(deviation, 1), 1)(limits) * factor
+    return Interval(*(unravel(end, estimate) for end in spreads))
+
+
+def mc_error(evidence: Evidence, p: Vector, z: Vector, method: str) -> Interval:
+    """The replicates are themselves a random sample, so bootstrapping them gives any limit's error."""
+    interval(evidence, p, z, method, "two-sided")  # for its warnings
+    size = min(_count(evidence), max(_ERROR_SIZE, int(100 / p[0]) if is_concrete(p) else 0))
+    limits = stack(bind(_redrawn_limits, evidence, p, z, method=method, size=size), _ERROR_DRAWS)
+    return _spread_of_limits(limits, evidence.estimate, math.sqrt(size / _count(evidence)))
+
+
+def resamples_needed(tolerance: float, confidence: float = 0.95) -> int:
+    """How many resamples bring the bootstrap's distribution function within `tolerance` of its limit.
+
+    It holds everywhere at once, with the given confidence: ⌈ln(2 / (1 − confidence)) / (2 tolerance²)⌉, by
+    the inequality of Dvoretzky, Kiefer and Wolfowitz with Massart's constant.
+
+    Examples:
+        >>> jboot.resamples_needed(0.02)
+        4612
+    """
+    tolerance, confidence = (
+        options.number("tolerance", tolerance, 0, 1),
+        options.number("confidence", confidence, 0, 1),
+    )
+    return math.ceil(math.log(2 / (1 - confidence)) / (2 * tolerance**2))

@@ -1,0 +1,110 @@
+"""From a user's arguments to a checked estimator and something that draws its resamples."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jboot._core.alerts import explaining_failures, share, warn
+from jboot._core.tracing import compiled, full_precision, is_concrete, is_eager
+from jboot._core.types import Index, PyTree, Seed
+from jboot._inputs.data import Loaded, Samples, named_leaves, rows_with_nan
+from jboot._inputs.estimators import Estimator, inspect_estimator, read_as_weighted
+from jboot._inputs.functions import lazily_read, weights_parameter
+from jboot._schemes.base import Scheme, check_scheme
+from jboot._schemes.exchangeable import Efron
+from jboot._schemes.resampler import Resampler, require_plain_form
+
+
+def as_scheme(scheme: Any) -> Scheme:
+    return Efron() if scheme is None else check_scheme(scheme)
+
+
+def on_device(tree: PyTree) -> PyTree:
+    return jax.device_put(tree) if is_eager() else tree
+
+
+def make_resampler(
+    seed: Seed, loaded: Loaded, scheme: Scheme, n_resamples: int, is_read: Callable[[int], bool], nan_policy: str | None
+) -> Resampler:
+    scheme_reads = lazily_read(lambda samples: [scheme._reads(part) for part in samples.parts], loaded.samples)
+    samples, kept = loaded.screen(lambda i: is_read(i) or scheme_reads(i), nan_policy)
+    schemes, first = [], 0
+    for part, n, keep in zip(samples.parts, samples.sizes, kept, strict=True):
+        leaves = jax.tree.leaves(part)
+
+        def columns(leaves: list[Any] = leaves, first: int = first) -> dict[int, Any]:
+            return {i: leaf for i, leaf in enumerate(leaves) if is_read(first + i)}
+
+        schemes.append((scheme if keep is None else scheme._without_rows(keep))._prepared(n, part, columns))
+        first += len(leaves)
+    return Resampler(on_device(samples), tuple(schemes), seed, n_resamples)
+
+
+def checked_estimator(estimator: Estimator, samples: Samples, needs_weights: bool) -> Estimator:
+    """Refuses a weighted estimator whose replicates would all be equal."""
+    estimator = estimator.ready_for(samples)
+    if not estimator.weighted:
+        return estimator
+    inspection = inspect_estimator(estimator, samples)
+    if not any(inspection.weights_read):
+        if needs_weights:
+            raise ValueError(
+                "The estimator never reads its weights, so all its replicates would be equal. Use them, or drop "
+                "the argument to get the resampled rows. "
+                + read_as_weighted(weights_parameter(estimator.function.function))
+            )
+        return estimator._replace(ignores_weights=True)
+    ends = np.cumsum([len(jax.tree.leaves(part)) for part in samples.parts])
+    for i, read in enumerate(np.split(inspection.data_read, ends[:-1])):
+        if needs_weights and read.any() and not inspection.weights_read[i]:
+            warn(f"The estimator reads data[{i}] but not weights[{i}], so that sample is held fixed.")
+    return estimator
+
+
+def prepare(
+    seed: Seed, estimator: Estimator, loaded: Loaded, scheme: Scheme, n_resamples: int, nan_policy: str | None = None
+) -> tuple[Estimator, Resampler]:
+    resampler = make_resampler(seed, loaded, scheme, n_resamples, estimator.reads(loaded.samples), nan_policy)
+    if not estimator.weighted:
+        for prepared, n in zip(resampler.schemes, resampler.samples.sizes, strict=True):
+            require_plain_form(prepared, n)
+    return checked_estimator(estimator, resampler.samples, not scheme._makes_data), resampler
+
+
+def prepare_unsampled(estimator: Estimator, loaded: Loaded, needs_weights: bool = True) -> tuple[Estimator, Samples]:
+    samples = on_device(loaded.screen(estimator.reads(loaded.samples))[0])
+    return checked_estimator(estimator, samples, needs_weights), samples
+
+
+_evaluate = compiled(Estimator.__call__)
+
+
+def estimate_of(estimator: Estimator, samples: Samples) -> PyTree:
+    """The estimator on the sample. Where a built-in model fails on it outright, the error says why."""
+    estimate = _evaluate(estimator, samples)
+    if is_concrete(estimate):
+        failed = {name: np.isnan(np.asarray(leaf)) for name, leaf in named_leaves(estimate, "estimate")}
+        if all(flags.all() for flags in failed.values()):
+            with explaining_failures(), full_precision():
+                estimator(samples)
+        if names := [name for name, flags in failed.items() if flags.any()]:
+            warn(f"The estimator gives NaN on the sample itself, in {', '.join(names[:3])}.")
+    return estimate
+
+
+def replicate(estimator: Estimator, resampler: Resampler, first: Index, b: Index) -> PyTree:
+    return estimator(*resampler.draw(first + b, estimator.weighted))
+
+
+def count_failures(replicates: PyTree) -> int:
+    """The resamples with a NaN in any component; 0 under a trace."""
+    failed = [rows for rows in map(rows_with_nan, jax.tree.leaves(replicates)) if rows is not None]
+    return int(np.any(failed, axis=0).sum()) if failed else 0
+
+
+def report_failures(replicates: PyTree, what: str = "replicates", fate: str = "are left out") -> None:
+    if failures := count_failures(replicates):
+        total = len(jax.tree.leaves(replicates)[0])
+        warn(f"{share(failures, total)} {what} failed (gave NaN) and {fate}.")

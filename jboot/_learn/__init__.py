@@ -1,0 +1,1 @@
+"""Penalties, complexities, prediction error and bagging."""

@@ -1,0 +1,145 @@
+"""Bagging: one fit for each resample, and predictions pooled over them."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jboot._core.numerics import along_rows, real, safe_divide
+from jboot._core.records import Record, static
+from jboot._core.tracing import compiled
+from jboot._core.types import Column, Index, Key, PyTree, Scalar
+from jboot._engine.driver import bind, stack, stack_and_sum
+from jboot._engine.variates import take
+from jboot._inference.problem import report_failures
+from jboot._inputs import options
+from jboot._inputs.containers import as_arrays
+from jboot._inputs.estimators import hinting
+from jboot._inputs.functions import Function
+from jboot._inputs.keys import as_seed
+from jboot._inputs.precision import narrow
+from jboot._learn.model import Model, has_failed, resampler_for
+from jboot._learn.penalties import report_failed_fits
+from jboot._learn.prediction_error import report_never_out
+from jboot._reductions.order import quantiles
+from jboot._schemes.base import Scheme
+from jboot._schemes.resampler import Resampler
+
+
+def _nan_if(failed: Array) -> Scalar:
+    """The driver tells failures by NaN."""
+    return jnp.where(failed, jnp.nan, 0).astype(real())
+
+
+def _member(model: Model, resampler: Resampler, b: Index) -> tuple[PyTree, Scalar]:
+    params = jax.tree.map(jnp.asarray, model.params(resampler.samples.data, resampler.weights(b)[0]))
+    return params, _nan_if(has_failed(params))
+
+
+def _prediction(ensemble: "Ensemble", x: PyTree, b: Index, *, out_of_bag: bool) -> tuple[Array, Array, Scalar]:
+    """One member's predictions, which of them count, and NaN if it was fitted but some cannot count."""
+    params = jax.tree.map(lambda leaf: take(leaf, b), ensemble.params)
+    with hinting("predict"):
+        values = jnp.asarray(ensemble._predict(params, x))
+    wanted = jnp.broadcast_to(~has_failed(params), values.shape)
+    if out_of_bag:
+        (weights,) = ensemble._resampler.weights(b)
+        if values.shape[:1] != weights.shape:
+            raise ValueError(
+                f"out_of_bag needs the x of the {len(weights):,} training rows, in their order, but the "
+                f"predictions have shape {values.shape}. For new rows, use predict."
+            )
+        wanted &= along_rows(weights == 0, values)
+    return values, wanted & ~jnp.isnan(values), _nan_if((wanted & jnp.isnan(values)).any())
+
+
+def _terms(ensemble: "Ensemble", x: PyTree, b: Index, *, out_of_bag: bool) -> tuple[Any, tuple[Array, Array]]:
+    values, counted, flag = _prediction(ensemble, x, b, out_of_bag=out_of_bag)
+    failed = _nan_if(has_failed(jax.tree.map(lambda leaf: take(leaf, b), ensemble.params)))
+    return (flag, failed), (jnp.where(counted, values.astype(real()), 0), counted.astype(real()))
+
+
+def _mode(values: Array, counted: Array) -> Array:
+    """The commonest value that counts; among equals, the least."""
+    skipped, ordered = lax.sort((~counted, values), num_keys=2)
+    places = lax.iota(jnp.int32, len(values))
+    starts = lax.cummax(jnp.where(ordered != jnp.roll(ordered, 1), places, 0))
+    return ordered[jnp.argmax(jnp.where(skipped, -1, places - starts))]
+
+
+def _median(values: Column, counted: Array) -> Scalar:
+    return quantiles(jnp.where(counted, values.astype(real()), jnp.nan), jnp.full(1, 0.5, real()))[0]
+
+
+@compiled(static=("aggregate",))
+def _by_order(values: Array, counted: Array, aggregate: str) -> tuple[Array, Array]:
+    columns = (x.reshape(len(x), -1).T for x in (values, counted))
+    return jax.vmap(_mode if aggregate == "vote" else _median)(*columns).reshape(values.shape[1:]), counted.sum(axis=0)
+
+
+class Ensemble(Record):
+    """What `bag` returns. Members whose fit failed are left out of every prediction.
+
+    Attributes:
+        params: The parameters of every member, stacked on axis 0.
+
+    Examples:
+        >>> ensemble = jboot.learn.bag(0, jboot.stats.mean, lambda mean, x: mean + x, [1.0, 2.0, 6.0], 50)
+        >>> ensemble.params.shape
+        (50,)
+    """
+
+    params: PyTree
+    _predict: Function = static(repr=False)
+    _resampler: Resampler
+
+    def __repr__(self) -> str:
+        return f"Ensemble({self._resampler.n_resamples:,} members, {self._resampler.scheme})"
+
+    def _pooled(self, x: Any, aggregate: str, out_of_bag: bool) -> Array:
+        aggregate = options.choice("aggregate", aggregate, ("mean", "median", "vote"))
+        if self._resampler.seed.ndim > 1:
+            raise ValueError("This is a batch of ensembles, from vmap or simulate. Call its methods under jax.vmap.")
+        x, count = jax.tree.map(narrow, as_arrays(x, "x")), self._resampler.n_resamples
+        if aggregate == "mean":
+            (flags, _), (sums, times) = stack_and_sum(bind(_terms, self, x, out_of_bag=out_of_bag), count)
+            pooled = safe_divide(sums, times, jnp.nan)
+        else:
+            values, counted, flags = stack(bind(_prediction, self, x, out_of_bag=out_of_bag), count)
+            pooled, times = _by_order(values, counted, aggregate=aggregate)
+        report_failures(flags, "members' predictions", "are left out where they did")
+        if not out_of_bag:
+            return pooled
+        report_never_out(times.reshape(len(times), -1).max(axis=1), "their predictions are NaN")
+        return jnp.where(times > 0, pooled.astype(real()), jnp.nan)
+
+    def predict(self, x: Any, aggregate: str = "mean") -> Array:
+        """The members' "mean", "median" or majority "vote". A tied vote goes to the least label."""
+        return self._pooled(x, aggregate, out_of_bag=False)
+
+    def out_of_bag(self, x: Any, aggregate: str = "mean") -> Array:
+        """For the training rows' `x`: each row's prediction, as a float, by the members that omit it."""
+        return self._pooled(x, aggregate, out_of_bag=True)
+
+
+def bag(
+    key: Key, fit: Any, predict: Any, data: Any, n_resamples: int = 100, *, scheme: Scheme | None = None
+) -> Ensemble:
+    """Fits a model to each resample (Breiman 1996). With `Subsample` as the scheme, this is subagging.
+
+    `fit(data, weights)` gives parameters, and `predict(params, x)` an array. The draws are those of
+    `jboot.weights`.
+
+    Examples:
+        >>> x = jboot.regression.add_intercept(np.arange(20.0))
+        >>> ensemble = jboot.learn.bag(0, jboot.regression.ols, lambda beta, x: x @ beta, (x, 2 * x[:, 1]))
+        >>> round(float(ensemble.predict([[1.0, 30.0]])[0]), 2)
+        60.0
+    """
+    seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
+    model, predictor = Model(Function(fit, "fit"), None), Function(predict, "predict")
+    resampler = resampler_for(seed, [model], data, scheme, count, "bag")
+    params, flags = stack(bind(_member, model, resampler), count)
+    report_failed_fits(flags, model, resampler.samples.data)
+    return Ensemble(params, predictor, resampler)

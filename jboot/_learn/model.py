@@ -1,0 +1,89 @@
+"""A model is a fit and a loss. This checks the two against the data, and holds what their users share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jboot._core.alerts import explaining_failures, warn
+from jboot._core.numerics import count_rows, real
+from jboot._core.records import Record, static
+from jboot._core.tracing import compiled, full_precision, is_concrete
+from jboot._core.types import PyTree, Scalar, Seed, Vector, Weights
+from jboot._inference.problem import as_scheme, make_resampler
+from jboot._inputs.data import Samples, load
+from jboot._inputs.estimators import cached_by_shape, hinting
+from jboot._inputs.functions import Function, inputs_read
+from jboot._inputs.models import row_losses
+from jboot._schemes.resampler import Resampler, require_weights
+
+
+def has_failed(params: PyTree) -> Array:
+    """A fit that fails returns NaN throughout. A loss may hide that: NaN > 0 is just false."""
+    leaves = [x for x in jax.tree.leaves(params) if jnp.issubdtype(jnp.result_type(x), jnp.inexact) and jnp.size(x)]
+    return jnp.stack([jnp.isnan(x).all() for x in leaves]).all() if leaves else jnp.array(False)
+
+
+def weighted_risk(losses: Vector, weights: Weights) -> Scalar:
+    """A row of weight 0 does not count, whatever its loss."""
+    return (weights * jnp.where(weights > 0, losses, 0)).sum() / weights.sum()
+
+
+class Model(Record):
+    fit: Function = static()
+    loss: Function | None = static()
+
+    def params(self, data: PyTree, weights: Weights | None = None) -> PyTree:
+        with hinting("fit"):
+            return self.fit(data, jnp.ones(count_rows(data), real()) if weights is None else weights)
+
+    def losses(self, params: PyTree, data: PyTree) -> Vector:
+        assert self.loss is not None
+        return jnp.where(has_failed(params), jnp.nan, row_losses(self.loss, params, data))
+
+    def refitted_losses(self, data: PyTree, weights: Weights | None = None) -> Vector:
+        return self.losses(self.params(data, weights), data)
+
+    def apparent_error(self, data: PyTree) -> Scalar:
+        error = _apparent_error(self, data)
+        if is_concrete(error) and error != error:
+            self.explain(data)
+            warn("The model's loss on the full sample is NaN.")
+        return error
+
+    def explain(self, data: PyTree) -> None:
+        """Raises, if a built-in fit knows why it fails on the full sample."""
+        with explaining_failures(), full_precision():
+            self.params(data)
+
+
+@compiled
+def _apparent_error(model: Model, data: PyTree) -> Scalar:
+    return model.refitted_losses(data).mean()
+
+
+def as_model(fit: Any, loss: Any) -> Model:
+    return Model(Function(fit, "fit"), Function(loss, "loss"))
+
+
+@cached_by_shape
+def _leaves_read(model: Model, samples: Samples) -> list[bool]:
+    weights = jax.ShapeDtypeStruct(samples.sizes, real())
+    with full_precision():
+        *by_fit, reads_weights = inputs_read(jax.make_jaxpr(Model.params)(model, samples.data, weights))
+        if any(by_fit) and not reads_weights:
+            raise ValueError("fit never reads its weights, so every resample would give the same model. Use them.")
+        if model.loss is None:
+            return by_fit
+        return inputs_read(jax.make_jaxpr(Model.refitted_losses)(model, samples.data, weights))[:-1]
+
+
+def resampler_for(
+    seed: Seed, models: Sequence[Model], data: Any, scheme: Any, n_resamples: int, user: str
+) -> Resampler:
+    scheme, loaded = as_scheme(scheme), load(data)
+    require_weights(scheme, user)
+    read = [_leaves_read(model, loaded.samples) for model in models]
+    return make_resampler(seed, loaded, scheme, n_resamples, lambda i: any(flags[i] for flags in read), None)

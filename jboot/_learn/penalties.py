@@ -1,0 +1,158 @@
+"""Penalties that estimate how much a fit flatters itself, and the choice of a model by them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jboot._core.alerts import warn
+from jboot._core.records import Record, static
+from jboot._core.tracing import compiled, require_concrete
+from jboot._core.types import Column, Index, Key, Scalar, Vector, Weights
+from jboot._engine.driver import bind, stack
+from jboot._estimators.arguments import as_vector
+from jboot._inference.problem import count_failures, report_failures
+from jboot._inputs import options
+from jboot._inputs.data import load
+from jboot._inputs.keys import as_seed
+from jboot._learn.model import Model, as_model, resampler_for, weighted_risk
+from jboot._reductions.moments import mean_excess
+from jboot._schemes.base import SCALINGS, Scheme
+from jboot._schemes.resampler import Resampler
+
+
+def optimism_of(losses: Vector, weights: Weights) -> Scalar:
+    """Risk − Risk_W."""
+    return losses.mean() - weighted_risk(losses, weights)
+
+
+def _optimism(model: Model, resampler: Resampler, b: Index) -> Scalar:
+    (weights,) = resampler.weights(b)
+    return optimism_of(model.refitted_losses(resampler.samples.data, weights), weights)
+
+
+@compiled
+def mean_of_successes(values: Column, factor: Any = 1.0) -> Scalar:
+    return factor * mean_excess(values, jnp.zeros((), values.dtype))
+
+
+def report_failed_fits(values: Column, model: Model, data: Any, what: str = "fits") -> None:
+    if count_failures(values) == len(values):
+        model.explain(data)
+    report_failures(values, what)
+
+
+def _penalty(model: Model, resampler: Resampler, scaling: str, what: str = "fits") -> Scalar:
+    values = stack(bind(_optimism, model, resampler), resampler.n_resamples)
+    report_failed_fits(values, model, resampler.samples.data, what)
+    return mean_of_successes(values, resampler.constant(scaling) ** 2)
+
+
+def resampling_penalty(
+    key: Key,
+    fit: Any,
+    loss: Any,
+    data: Any,
+    n_resamples: int = 1000,
+    *,
+    scheme: Scheme | None = None,
+    scaling: str = "unbiased",
+) -> Scalar:
+    """C² E[Risk(f_W) − Risk_W(f_W)]: what to add to the training error (Efron 1983, Arlot 2009).
+
+    Args:
+        key: A JAX key or an integer seed. The draws are those of `jboot.weights`.
+        fit: `fit(data, weights)` gives the parameters.
+        loss: `loss(params, data)` gives one loss for each row.
+        data: An array, a data frame or a pytree of them.
+        n_resamples: B.
+        scheme: Any scheme that draws weights; `Efron()` by default.
+        scaling: As for `bootstrap`. With "unbiased", the mean's penalty is 2s²/n under every scheme.
+
+    Examples:
+        >>> squared = lambda mean, x: (x - mean) ** 2
+        >>> penalty = jboot.learn.resampling_penalty(0, jboot.stats.mean, squared, np.arange(10.0), 50_000)
+        >>> round(float(penalty), 1)  # 2 × 9.17 / 10
+        1.8
+    """
+    seed, model, count = as_seed(key), as_model(fit, loss), options.whole_number("n_resamples", n_resamples)
+    scaling = options.choice("scaling", scaling, SCALINGS)
+    return _penalty(model, resampler_for(seed, [model], data, scheme, count, "resampling_penalty"), scaling)
+
+
+class Selection(Record):
+    """What `select` returns.
+
+    Attributes:
+        best: The name of the model with the least criterion.
+        risk: Each model's training error, by name.
+        penalty: Each model's resampling penalty.
+        criterion: risk + overpenalize × penalty.
+
+    Examples:
+        >>> model = (jboot.stats.mean, lambda mean, x: (x - mean) ** 2)
+        >>> float(jboot.learn.select(0, {"mean": model}, [1.0, 3.0]).risk["mean"])
+        1.0
+    """
+
+    best: Any = static()
+    risk: dict[Any, Scalar]
+    penalty: dict[Any, Scalar]
+    criterion: dict[Any, Scalar]
+
+
+def select(
+    key: Key,
+    models: Mapping[Any, Any],
+    data: Any,
+    n_resamples: int = 1000,
+    *,
+    scheme: Scheme | None = None,
+    overpenalize: float = 1.0,
+) -> Selection:
+    """Chooses the model with the least risk + `overpenalize` × penalty. All get the same draws.
+
+    `models` maps each name to a pair `(fit, loss)`. A factor of about 1.25 often helps in small samples.
+
+    Examples:
+        >>> squared = lambda centre, x: (x - centre) ** 2
+        >>> models = {"zero": (lambda x, w: 0.0, squared), "mean": (jboot.stats.mean, squared)}
+        >>> jboot.learn.select(0, models, [4.0, 5.0, 6.0]).best
+        'mean'
+    """
+    seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
+    factor = options.number("overpenalize", overpenalize, 0, ends="[)")
+    if not (
+        isinstance(models, Mapping)
+        and models
+        and all(isinstance(m, tuple | list) and len(m) == 2 for m in models.values())
+    ):
+        raise TypeError(
+            f"models must be a dict of one or more names to pairs (fit, loss), but got {options.describe(models)}."
+        )
+    named = {name: as_model(*pair) for name, pair in models.items()}
+    resampler = resampler_for(seed, list(named.values()), data, scheme, count, "select")
+    risk = {name: model.apparent_error(resampler.samples.data) for name, model in named.items()}
+    require_concrete(risk, "select")
+    penalty = {name: _penalty(model, resampler, "unbiased", f"fits of {name!r}") for name, model in named.items()}
+    criterion = {name: risk[name] + factor * penalty[name] for name in named}
+    usable = {name: float(value) for name, value in criterion.items() if not np.isnan(value)}
+    if not usable:
+        raise ValueError("Every model's criterion is NaN. Check that fit and loss work on the full sample.")
+    if failed := [name for name in named if name not in usable]:
+        warn(f"The criterion is NaN for {options.describe(failed)}, which cannot be chosen.")
+    return Selection(min(usable, key=usable.__getitem__), risk, penalty, criterion)
+
+
+def mallows_cp(residuals: Any, n_params: Any, noise_variance: Any) -> Scalar:
+    """mean(residuals²) + 2 × n_params × noise_variance / n. It assumes that the noise is even.
+
+    Examples:
+        >>> float(jboot.learn.mallows_cp([1.0, -1.0, 1.0, -1.0], 2, 0.5))
+        1.5
+    """
+    residuals = as_vector(load(residuals, least=1, name="residuals").screen(lambda _: True)[0].data, "residuals")
+    n_params = options.traceable_number("n_params", n_params, 0, ends="[)")
+    noise_variance = options.traceable_number("noise_variance", noise_variance, 0, ends="[)")
+    return jnp.mean(jnp.square(residuals)) + 2 * n_params * noise_variance / len(residuals)

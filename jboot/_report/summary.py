@@ -1,0 +1,49 @@
+"""The table that `Result.summary` returns."""
+
+from typing import Any
+
+from jboot._core.types import PyTree
+from jboot._report.tables import Table, Tabular, component_names, flat, shown_rows, to_precision
+
+_NUMBERS = ("estimate", "bias", "std_error", "low", "high")
+
+
+class Summary(Tabular):
+    def __init__(self, columns: dict[str, list[Any]], title: str, n_omitted: int) -> None:
+        self._columns, self._title, self._n_omitted = columns, title, n_omitted
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """The columns name, estimate, bias, std_error, low, high and n_failed, whole and unrounded."""
+        return {name: list(values) for name, values in self._columns.items()}
+
+    def _table(self) -> Table:
+        columns, count = self._columns, len(self._columns["name"])
+        failures = ["n_failed"] if any(columns["n_failed"]) else []
+
+        def row(i: int) -> list[str]:
+            error = columns["std_error"][i]
+            error = error if error > 1e-12 * abs(columns["estimate"][i]) else 0  # a constant, up to rounding
+            numbers = (to_precision(columns[name][i], error) for name in _NUMBERS)
+            return [columns["name"][i], *numbers, *(f"{columns[name][i]:,}" for name in failures)]
+
+        rows = [None if i is None else row(i) for i in shown_rows(count)]
+        notes = [f"{count:,} components in all: to_dict() has every one."] if None in rows else []
+        if self._n_omitted:
+            notes.append(
+                f"{self._n_omitted:,} {'row' if self._n_omitted == 1 else 'rows'} with missing values omitted."
+            )
+        return Table(self._title, ["name", *_NUMBERS, *failures], rows, notes)
+
+
+def summarise(
+    estimate: PyTree,
+    columns: dict[str, PyTree],
+    scheme: str,
+    n_resamples: int,
+    level: float,
+    method: str,
+    n_omitted: int,
+) -> Summary:
+    values = {name: flat(tree).tolist() for name, tree in ({"estimate": estimate} | columns).items()}
+    title = f"{scheme}, {n_resamples:,} resamples, {100 * float(level):.6g}% {method} interval"
+    return Summary({"name": component_names(estimate)} | values, title, n_omitted)

@@ -1,0 +1,22 @@
+"""Weighted regression estimators on `(x, y)`, tests under the null, and prediction intervals."""
+
+from jboot._estimators.glm import logistic, poisson
+from jboot._estimators.least_squares import add_intercept, ols, ridge
+from jboot._estimators.m_estimator import m_estimator
+from jboot._inference.hypothesis import HypothesisTest
+from jboot._inference.limits import Interval
+from jboot._inference.regression import f_test, lr_test, prediction_interval
+
+__all__ = [
+    "HypothesisTest",
+    "Interval",
+    "add_intercept",
+    "f_test",
+    "logistic",
+    "lr_test",
+    "m_estimator",
+    "ols",
+    "poisson",
+    "prediction_interval",
+    "ridge",
+]

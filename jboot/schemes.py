@@ -1,0 +1,32 @@
+"""The ways to draw a resample. Pass one to `jboot.bootstrap` as `scheme`."""
+
+from jboot._schemes.blocks import CircularBlock, MovingBlock, NonOverlappingBlock, Stationary
+from jboot._schemes.exchangeable import Balanced, Efron, MOutOfN, Subsample
+from jboot._schemes.grouped import Clustered, Stratified
+from jboot._schemes.independent import Bayesian, Bernoulli, Exchangeable, Poisson, Rademacher
+from jboot._schemes.parametric import Parametric
+from jboot._schemes.residual import Glm, Residual, Wild
+from jboot._schemes.sieve import Sieve
+
+__all__ = [
+    "Balanced",
+    "Bayesian",
+    "Bernoulli",
+    "CircularBlock",
+    "Clustered",
+    "Efron",
+    "Exchangeable",
+    "Glm",
+    "MOutOfN",
+    "MovingBlock",
+    "NonOverlappingBlock",
+    "Parametric",
+    "Poisson",
+    "Rademacher",
+    "Residual",
+    "Sieve",
+    "Stationary",
+    "Stratified",
+    "Subsample",
+    "Wild",
+]

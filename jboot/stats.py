@@ -1,0 +1,10 @@
+"""Weighted estimators `f(data, weights=None)`, along axis 0.
+
+Under whole weights each equals NumPy's function of the repeated rows. All are differentiable in the data
+and the weights.
+"""
+
+from jboot._estimators.moments import corr, cov, mean, ratio, std, var
+from jboot._estimators.ranks import auc, max, median, min, quantile, trimmed_mean
+
+__all__ = ["auc", "corr", "cov", "max", "mean", "median", "min", "quantile", "ratio", "std", "trimmed_mean", "var"]
