@@ -30,8 +30,9 @@ format: $(VENV)/with-lint
 	$(BIN)/ruff check --fix-only
 	$(BIN)/ruff format
 
+# The peers get the best BLAS kernel, whatever the environment pins.
 bench: $(VENV)/with-bench
-	$(BIN)/python -m benchmarks.run $(ARGS)
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.run $(ARGS)
 
 notebooks: $(VENV)/with-notebooks
 	$(BIN)/python notebooks/run.py $(ARGS)

@@ -1,7 +1,7 @@
 """Splitting work over a mesh, whatever its shape and the type of its axes."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,8 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jboot._core.tracing import setting
 from jboot._core.types import PyTree
+
+T = TypeVar("T")
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
@@ -53,6 +55,23 @@ def on_each_device(function: Callable[[Array, PyTree, PyTree], PyTree], mesh: Me
     if AxisType.Explicit not in mesh.axis_types:
         return mapped
     return lambda shared, own: mapped(jax.reshard(shared, PartitionSpec()), jax.reshard(own, split))
+
+
+def on_every_device(function: Callable[..., PyTree], mesh: Mesh | None) -> Callable[..., PyTree]:
+    """Runs the same work on each device, which is cheaper than sending its result."""
+    if mesh is None:
+        return function
+    whole = PartitionSpec()
+    return jax.shard_map(function, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+
+
+def as_on_a_device(trace: Callable[[PyTree], T], arguments: PyTree, mesh: Mesh | None) -> T:
+    """A traced program records its mesh, so it has to be traced as each device will see it."""
+    if mesh is None:
+        return trace(arguments)
+    traced: list[T] = []
+    jax.eval_shape(on_every_device(lambda local: traced.append(trace(local)), mesh), arguments)
+    return traced[0]
 
 
 def for_reductions(tree: PyTree, mesh: Mesh | None) -> PyTree:

@@ -54,7 +54,9 @@ class _Loop:
     """One task at one size. Each device takes a run of consecutive resamples, a batch at a time."""
 
     def __init__(self, task: Task, count: int, execution: Execution) -> None:
-        self.program, self.count, self.mesh = Program(task), count, execution.mesh
+        self.count, self.mesh = count, execution.mesh
+        self.program = devices.as_on_a_device(Program, task, self.mesh)
+        self.prepare = devices.on_every_device(self.program.prepare, self.mesh)
         self.n_devices = 1 if self.mesh is None else self.mesh.size
         self.each = -(-count // self.n_devices)
         device = devices.first_device(self.mesh)
@@ -117,7 +119,7 @@ class _EagerLoop(_Loop):
             stacked = jax.tree.map(lambda out: jnp.zeros((self.each, *out.shape), out.dtype), self.program.shapes[0])
             return stacked, self.no_totals()
 
-        return self.program.prepare(arguments, constants), devices.on_each_device(room, self.mesh)(None, None)
+        return self.prepare(arguments, constants), devices.on_each_device(room, self.mesh)(None, None)
 
     def _advance(self, shared: list[Any], state: PyTree, first: Array, last: Array) -> PyTree:
         def on_device(device: Array, given: tuple[Any, ...], state: PyTree) -> PyTree:
@@ -174,7 +176,7 @@ def _eager_loop(signature: _Signature, count: int, execution: Execution) -> _Eag
 @functools.partial(jax.jit, static_argnames=("count", "execution"))
 def _traced_run(task: Task, count: int, execution: Execution) -> tuple[PyTree, PyTree]:
     loop = _Loop(task, count, execution)
-    return skipping_failures(loop.scan, loop.program.prepare(jax.tree.leaves(task), loop.program.constants))
+    return skipping_failures(loop.scan, loop.prepare(jax.tree.leaves(task), loop.program.constants))
 
 
 def stack_and_sum(task: Task, count: int, execution: Execution | None = None) -> tuple[PyTree, PyTree]:

@@ -1,5 +1,6 @@
 """The ways in: `bootstrap`, the draws that it makes, and replicates made elsewhere."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,6 +8,7 @@ import numpy as np
 
 from jboot._core.numerics import leaves_like, real
 from jboot._core.types import Index, Key, PyTree, Seed, Weights
+from jboot._engine.devices import replicated
 from jboot._engine.driver import bind, stack
 from jboot._inference.origin import Origin
 from jboot._inference.problem import as_scheme, estimate_of, make_resampler, on_device, prepare
@@ -70,6 +72,7 @@ def bootstrap(
         as_scheme(scheme),
         load(data, independent),
     )
+    loaded = dataclasses.replace(loaded, samples=replicated(loaded.samples, execution.mesh))
     estimator, resampler = prepare(seed, estimator, loaded, scheme, n_resamples, nan_policy)
     setting = Setting(
         description=" and ".join(dict.fromkeys(map(repr, resampler.schemes))),

@@ -80,7 +80,7 @@ class _Totals:
         table[:n, 0], table[:n, 1:] = 1, (values - centre) / np.where(unit > 0, unit, 1)
         position = np.array([self.process, *divmod(self.rows, _SEGMENT)], np.int32)
         task = bind(_short_sums, table, self.seed) if short else bind(_block_sums, table, self.seed, position)
-        drawn = np.asarray(stack(task, self.n_resamples, self.execution), float)
+        drawn = np.array(stack(task, self.n_resamples, self.execution), float)
         drawn[:, 1:] = drawn[:, :1] * centre + drawn[:, 1:] * unit
         self.sums = self.sums + np.vstack([n * np.append(1, centre), drawn])
         self.rows += n

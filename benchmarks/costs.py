@@ -1,0 +1,157 @@
+"""jboot against itself: each scheme's cost, growth, gradients, the first call and memory."""
+
+import contextlib
+import functools
+import io
+import tempfile
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jboot
+from benchmarks.timing import against, in_new_process, race, times
+from benchmarks.workloads import linear_model, skewed, squared_error
+from jboot import learn, regression, schemes, stats
+
+Row = list[str]
+
+
+def mean_response(data: Any, weights: jax.Array) -> jax.Array:
+    return stats.mean(data[1], weights)
+
+
+def scheme_costs() -> Iterator[Row]:
+    n, count = 10_000, 2000
+    x, (design, y, labels), groups = skewed(n), linear_model(n, 3), np.arange(n)
+    weights_or_blocks = [
+        *(schemes.Poisson(), schemes.Bayesian(), schemes.Rademacher(), schemes.Bernoulli(0.2)),
+        *(
+            schemes.MOutOfN(0.5),
+            schemes.Subsample(0.5),
+            schemes.Stratified(groups % 10),
+            schemes.Clustered(groups // 10),
+        ),
+        *(schemes.MovingBlock(), schemes.CircularBlock(), schemes.NonOverlappingBlock(), schemes.Stationary()),
+        *(schemes.Balanced(), schemes.Sieve()),
+    ]
+    series = np.convolve(skewed(n + 4), np.ones(5), "valid")
+    jobs = [(s, stats.mean, series) for s in weights_or_blocks]
+    jobs += [(s, mean_response, (design, y)) for s in (schemes.Residual(), schemes.Wild())]
+    jobs.append((schemes.Glm(), mean_response, (design, labels)))
+    for scheme, estimator, data in jobs:
+        ours = functools.partial(jboot.bootstrap, 0, estimator, data, count, scheme=scheme)
+        own, efron = race(ours, lambda: jboot.bootstrap(0, stats.mean, x, count), rounds=3)
+        exempt = isinstance(scheme, schemes.Balanced | schemes.Sieve)
+        yield [
+            f"`{scheme}`",
+            f"{1e9 * own / n / count:.2f} ns",
+            against(times(own / efron), exempt or own <= 3 * efron),
+        ]
+
+
+def _bca(estimator: Any, n: int, count: int) -> Callable[[], Any]:
+    x = skewed(n)
+    return lambda: jboot.bootstrap(0, estimator, x, count).interval()
+
+
+def _value_and_gradient(function: Callable[[Any], Any], x: Any) -> tuple[Callable[[], Any], Callable[[], Any]]:
+    x = jnp.asarray(x)
+    return functools.partial(jax.jit(jax.grad(function)), x), functools.partial(jax.jit(function), x)
+
+
+def ratios() -> Iterator[Row]:
+    long, (design, y, _) = skewed(100_000), linear_model()
+
+    def penalty(y: jax.Array) -> jax.Array:
+        return learn.resampling_penalty(0, regression.ols, squared_error, (design, y), 1000)
+
+    def subsample(n: int) -> Callable[[], Any]:
+        x = jnp.asarray(skewed(n))
+        return lambda: jboot.bootstrap(0, jnp.mean, x, 10_000, scheme=schemes.Subsample(100))
+
+    def stream() -> jboot.Result:
+        return jboot.bootstrap_stream(0, lambda batch: batch, (long for _ in range(5)), 1000)
+
+    def gradient_of(reduce: Callable[[jboot.Result], Any], estimator: Any) -> tuple[Any, Any]:
+        return _value_and_gradient(lambda x: reduce(jboot.bootstrap(0, estimator, x, 2000)), skewed(10_000))
+
+    joined = np.tile(long, 5)
+    lines = [
+        ("10 × n, weighted BCa, from n = 10,000", 12, _bca(stats.mean, 100_000, 2000), _bca(stats.mean, 10_000, 2000)),
+        ("10 × n, plain BCa, from n = 10,000", 12, _bca(jnp.mean, 100_000, 2000), _bca(jnp.mean, 10_000, 2000)),
+        ("10 × B, BCa, from B = 10,000", 12, _bca(stats.mean, 1000, 100_000), _bca(stats.mean, 1000, 10_000)),
+        (
+            "BCa over its replicates alone, n = 100,000",
+            1.2,
+            _bca(stats.mean, 100_000, 1000),
+            lambda: jboot.bootstrap(0, stats.mean, long, 1000),
+        ),
+        ("gradient over value, standard error of `std`", 4, *gradient_of(jboot.Result.std_error, stats.std)),
+        ("gradient over value, BCa limit of `mean`", 4, *gradient_of(lambda r: r.interval().high, stats.mean)),
+        ("gradient over value, penalty of `ols`", 4, *_value_and_gradient(penalty, y)),
+        ("plain `Subsample(100)`, n = 100,000 over n = 1,000", 2, subsample(100_000), subsample(1000)),
+        ("a streamed cell over one in memory", 1.5, stream, lambda: jboot.bootstrap(0, stats.mean, joined, 1000)),
+        (
+            "with a progress bar over without",
+            1.05,
+            *(functools.partial(jboot.bootstrap, 0, stats.mean, long, 5000, progress=p) for p in (True, False)),
+        ),
+    ]
+    for name, most, first, second in lines:
+        with contextlib.redirect_stderr(io.StringIO()):
+            larger, smaller = race(first, second, rounds=4)
+        yield [name, f"{most}×", against(times(larger / smaller), larger / smaller <= most)]
+
+
+def first_call() -> Iterator[Row]:
+    data = "import numpy as np\nx = np.random.default_rng(0).exponential(size=100)\n"
+    ours = data + "import jboot\nfloat(jboot.bootstrap(0, jboot.stats.mean, x).interval().low)"
+    theirs = data + "import scipy.stats\nscipy.stats.bootstrap((x,), np.mean)"
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {"jax_compilation_cache_dir": folder, "jax_persistent_cache_min_compile_time_secs": 0}
+        cached = "import jax\n" + "".join(f"jax.config.update({k!r}, {v!r})\n" for k, v in settings.items()) + ours
+        scripts = [ours, cached, theirs]
+        cold, warm, scipy = np.min([[in_new_process(s)["whole"] for s in scripts] for _ in range(4)], axis=0)
+    yield ["SciPy", f"{scipy:.2f} s", ""]
+    yield ["jboot", f"{cold:.2f} s", against(times(cold / scipy), cold <= 3 * scipy)]
+    yield ["jboot, with JAX's persistent cache", f"{warm:.2f} s", times(warm / scipy)]
+
+
+_START = "import jax, numpy as np, jboot\nfrom jboot import regression, stats\nrng = np.random.default_rng(0)\n"
+_MEMORY_JOBS = [
+    ("n = 100,000, B = 5,000, BCa", 900, "jboot.bootstrap(0, stats.std, rng.normal(size=100_000), 5000).interval()"),
+    (
+        "the same, gradient of the standard error",
+        900,
+        "jax.grad(lambda x: jboot.bootstrap(0, stats.std, x, 5000).std_error())(rng.normal(size=100_000))",
+    ),
+    (
+        "n = 1,000, B = 2,000, calibrated",
+        900,
+        "jboot.bootstrap(0, stats.mean, rng.normal(size=1000), 2000).interval(0.9, 'calibrated')",
+    ),
+    (
+        "`ols`, n = 100,000, 200 columns, B = 20",
+        2000,
+        "jboot.bootstrap(0, regression.ols, (rng.normal(size=(100_000, 200)), rng.normal(size=100_000)), 20).std_error()",
+    ),
+    (
+        "n = 20, B = 10⁸, standard error and BCa",
+        2000,
+        "(lambda r: (r.std_error(), r.interval()))(jboot.bootstrap(0, stats.mean, rng.normal(size=20), 10**8))",
+    ),
+    (
+        "a stream of 10⁶ rows, B = 1,000",
+        900,
+        "jboot.bootstrap_stream(0, lambda x: x, (rng.normal(size=10**5) for _ in range(10))).interval()",
+    ),
+]
+
+
+def memory() -> Iterator[Row]:
+    for name, most, code in _MEMORY_JOBS:
+        out = in_new_process(f"{_START}jax.block_until_ready({code})")
+        yield [name, f"{most:,} MB", against(f"{out['peak']:,.0f} MB", not out["peak"] > most), f"{out['whole']:.1f} s"]

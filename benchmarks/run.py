@@ -1,0 +1,74 @@
+"""Times jboot beside its peers, and prints the ratios as Markdown: `python -m benchmarks.run [section ...]`."""
+
+import argparse
+import os
+import platform
+import sys
+import time
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from benchmarks import costs, workloads
+from benchmarks.timing import against, milliseconds, print_table, race, times
+
+_HEADER = ["workload", "peer", "peer's time", "jboot's time", "target", "32 bits", "64 bits", "first call", "agree"]
+
+
+def _compare(jobs: list[workloads.Workload], disagreements: list[str], mean: bool) -> Iterator[list[str]]:
+    ratios = []
+    for job in jobs:
+
+        def in_64_bits(job: workloads.Workload = job) -> object:
+            with jax.enable_x64(True):
+                return job.ours()
+
+        start = time.perf_counter()
+        job.ours()
+        first = time.perf_counter() - start
+        agrees = job.agrees()
+        disagreements += [] if agrees else [job.name]
+        narrow, wide, theirs = race(job.ours, in_64_bits, job.theirs)
+        ratios.append([theirs / narrow, theirs / wide])
+        yield [
+            *(
+                job.name,
+                job.peer_name,
+                milliseconds(theirs),
+                milliseconds(narrow),
+                f"{job.target}×" if job.target else "",
+            ),
+            against(times(theirs / narrow), theirs / narrow >= (job.target or 0)),
+            *(times(theirs / wide), f"{first:.1f} s", "yes" if agrees else "NO"),
+        ]
+    if mean:
+        yield ["geometric mean", "", "", "", "", *map(times, np.exp(np.log(ratios).mean(axis=0))), "", ""]
+
+
+def main() -> None:
+    disagreements: list[str] = []
+    sections = {
+        "peers": ("Against peers", _HEADER, lambda: _compare(workloads.main_table(), disagreements, mean=True)),
+        "others": ("Other jobs", _HEADER, lambda: _compare(workloads.other_jobs(), disagreements, mean=False)),
+        "schemes": ("Schemes", ["scheme", "a cell", "over Efron"], costs.scheme_costs),
+        "ratios": ("Growth and overheads", ["ratio", "at most", "measured"], costs.ratios),
+        "start": ("First call", ["script", "time", "over SciPy"], costs.first_call),
+        "memory": ("Memory", ["job", "at most", "peak", "time"], costs.memory),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="section", help=f"any of {', '.join(sections)}; all by default")
+    chosen = parser.parse_args().sections or list(sections)
+    if unknown := set(chosen) - set(sections):
+        parser.error(f"no such section: {', '.join(unknown)}")
+    device = jax.devices()[0].device_kind
+    print(f"JAX {jax.__version__} on {device}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for name in chosen:
+        title, header, rows = sections[name]
+        print_table(title, header, rows())
+    if disagreements:
+        sys.exit(f"jboot and its peer disagree on: {'; '.join(disagreements)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,285 @@
+"""The jobs that jboot and a peer both do, end to end: NumPy data in, the interval's limits out."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.stats
+from arch import bootstrap as arch
+from foostrap import foostrap
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression
+
+import jboot
+from jboot import learn, regression, schemes, stats
+
+
+@dataclasses.dataclass(frozen=True)
+class Workload:
+    name: str
+    peer_name: str
+    target: float | None
+    ours: Callable[[], Any]
+    theirs: Callable[[], Any]
+    noise: Callable[[], Any]  # the Monte Carlo error of either answer
+
+    def agrees(self) -> bool:
+        """Within five standard errors of the difference, so that neither can win by being wrong."""
+        ours, theirs = np.ravel(self.ours()), np.ravel(self.theirs())
+        return bool((np.abs(ours - theirs) <= 5 * np.sqrt(2) * np.ravel(self.noise())).all())
+
+
+def interval_job(
+    what: str,
+    estimator: Any,
+    data: Any,
+    count: int,
+    method: str,
+    peer: tuple[str, Any],
+    target: float | None,
+    **options: Any,
+) -> Workload:
+    def result() -> jboot.Result:
+        return jboot.bootstrap(0, estimator, data, count, **options)
+
+    def limits() -> np.ndarray:
+        return np.array([np.asarray(end) for end in result().interval(0.95, method)])
+
+    name = f"{what}, n = {len(jax.tree.leaves(data)[0]):,}, B = {count:,}, {method}"
+    return Workload(name, peer[0], target, limits, peer[1], lambda: np.array(result().mc_error(0.95, method)))
+
+
+def by_foostrap(x: np.ndarray, statistic: str, count: int, method: str) -> tuple[str, Any]:
+    return "foostrap", lambda: foostrap(x, statistic=statistic, boot_samples=count, ci_method=method, random_state=0).ci
+
+
+def by_scipy(x: np.ndarray, statistic: Any, count: int, method: str) -> tuple[str, Any]:
+    batch = 100 if len(x) > 100 else None  # whichever is faster
+    options = {"n_resamples": count, "batch": batch, "method": method, "vectorized": True, "rng": 0}
+    return "SciPy", lambda: scipy.stats.bootstrap((x,), statistic, **options).confidence_interval
+
+
+def by_arch(
+    kind: Any, data: tuple[Any, ...], statistic: Any, count: int, method: str = "percentile", **options: Any
+) -> tuple[str, Any]:
+    return "arch", lambda: kind(*data, seed=0).conf_int(statistic, count, method=method, **options)
+
+
+def skewness(x: jax.Array, weights: jax.Array) -> jax.Array:
+    """As a user would write it."""
+    deviations = x - weights @ x / weights.sum()
+    return (weights @ deviations**3 / weights.sum()) / (weights @ deviations**2 / weights.sum()) ** 1.5
+
+
+def numpy_skewness(x: np.ndarray, axis: int) -> np.ndarray:
+    deviations = x - x.mean(axis=axis, keepdims=True)
+    squares = deviations * deviations
+    return (squares * deviations).mean(axis=axis) / squares.mean(axis=axis) ** 1.5
+
+
+def numpy_ols(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    return np.linalg.solve(x.T @ x, x.T @ y)
+
+
+def numpy_logistic(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    beta = np.zeros(x.shape[1])
+    for _ in range(50):
+        mean = expit(x @ beta)
+        step = np.linalg.solve(x.T * (mean * (1 - mean)) @ x, x.T @ (y - mean))
+        beta += step
+        if np.abs(step).max() < 1e-6:
+            break
+    return beta
+
+
+def skewed(*shape: int) -> np.ndarray:
+    return np.random.default_rng(0).exponential(size=shape)
+
+
+def correlated(n: int) -> np.ndarray:
+    return np.random.default_rng(0).multivariate_normal([0, 0], [[1, 0.6], [0.6, 1]], n)
+
+
+def linear_model(n: int = 1000, p: int = 10) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A design, a real response and a binary one."""
+    rng = np.random.default_rng(0)
+    x = regression.add_intercept(rng.normal(size=(n, p - 1)))
+    eta = x @ np.linspace(-0.5, 0.5, p)
+    return x, eta + rng.normal(size=n), (rng.uniform(size=n) < expit(eta)).astype(float)
+
+
+def draw_exponentials(key: jax.Array) -> jax.Array:
+    return jax.random.exponential(key, (50,))
+
+
+def coverage_job() -> Workload:
+    def ours() -> float:
+        return float(jboot.coverage(0, draw_exponentials, stats.mean, 1.0, 1000, methods=["bca"])["bca"].coverage)
+
+    def theirs() -> float:
+        rng = np.random.default_rng(0)
+        limits = np.array(
+            [foostrap(x, boot_samples=999, random_state=rng).ci for x in rng.exponential(size=(1000, 50))]
+        )
+        return float(((limits[:, 0] <= 1) & (limits[:, 1] >= 1)).mean())
+
+    name = "`coverage` of the mean, 1,000 runs, n = 50, B = 999, bca"
+    return Workload(name, "foostrap, looped", 4, ours, theirs, lambda: np.sqrt(0.93 * 0.07 / 1000))
+
+
+def main_table() -> list[Workload]:
+    x, long, middle, wide, series = skewed(1000), skewed(100_000), skewed(10_000), skewed(10_000, 100), skewed(2000)
+    pairs, few_pairs, (design, y, labels) = correlated(1000), tuple(correlated(200).T.copy()), linear_model()
+    iid, circular = arch.IIDBootstrap, functools.partial(arch.CircularBlockBootstrap, 20)
+    nested = by_arch(iid, few_pairs, lambda a, b: np.corrcoef(a, b)[0, 1], 1000, "studentized", studentize_reps=25)
+    job = interval_job
+    return [
+        job("`stats.mean`", stats.mean, x, 10_000, "percentile", by_foostrap(x, "mean", 10_000, "percentile"), 1.5),
+        job("`stats.mean`", stats.mean, long, 1000, "bca", by_foostrap(long, "mean", 1000, "BCa"), 3),
+        job("a user's skewness", skewness, x, 10_000, "bca", by_scipy(x, numpy_skewness, 10_000, "BCa"), 3),
+        job("plain `jnp.mean`", jnp.mean, x, 10_000, "percentile", by_scipy(x, np.mean, 10_000, "percentile"), 2),
+        job(
+            "`stats.mean` of 100 columns",
+            stats.mean,
+            wide,
+            1000,
+            "percentile",
+            by_arch(iid, (wide,), lambda v: v.mean(axis=0), 1000),
+            40,
+        ),
+        job(
+            "`stats.median`",
+            stats.median,
+            middle,
+            2000,
+            "percentile",
+            by_foostrap(middle, "quantile", 2000, "percentile"),
+            3,
+        ),
+        job(
+            "`stats.corr`",
+            stats.corr,
+            tuple(pairs.T.copy()),
+            10_000,
+            "bca",
+            by_foostrap(pairs, "pearson", 10_000, "BCa"),
+            1.5,
+        ),
+        job("`stats.corr`", stats.corr, few_pairs, 1000, "studentized", nested, 100),
+        job(
+            "`ols`, 10 columns",
+            regression.ols,
+            (design, y),
+            2000,
+            "percentile",
+            by_arch(iid, (design, y), numpy_ols, 2000),
+            8,
+        ),
+        job(
+            "`logistic`, 10 columns",
+            regression.logistic,
+            (design, labels),
+            500,
+            "percentile",
+            by_arch(iid, (design, labels), numpy_logistic, 500),
+            8,
+        ),
+        job(
+            "mean, `CircularBlock(20)`",
+            stats.mean,
+            series,
+            10_000,
+            "percentile",
+            by_arch(circular, (series,), np.mean, 10_000),
+            40,
+            scheme=schemes.CircularBlock(20),
+        ),
+        coverage_job(),
+    ]
+
+
+def cluster_jobs() -> list[Workload]:
+    n, groups, count = 100_000, 10_000, 1000
+    x, labels = skewed(n), np.random.default_rng(1).permutation(np.arange(n) % groups)
+
+    def by_weights() -> np.ndarray:
+        rng, means = np.random.default_rng(0), []
+        for _ in range(count // 20):
+            drawn = rng.integers(groups, size=(20, groups)) + groups * np.arange(20)[:, None]
+            weights = (
+                np.bincount(drawn.ravel(), minlength=20 * groups).reshape(20, -1).astype(float).take(labels, axis=1)
+            )
+            means.append(weights @ x / weights.sum(axis=1))
+        return np.quantile(means, [0.025, 0.975])
+
+    def by_totals() -> np.ndarray:
+        rng, sums, sizes = np.random.default_rng(0), np.bincount(labels, x), np.bincount(labels)
+        draws = (rng.integers(groups, size=(20, groups)) for _ in range(count // 20))
+        return np.quantile([sums[d].sum(axis=1) / sizes[d].sum(axis=1) for d in draws], [0.025, 0.975])
+
+    peers = [("NumPy, row weights", by_weights), ("NumPy, cluster totals", by_totals)]
+    scheme = schemes.Clustered(labels)
+    return [
+        interval_job("mean, 10,000 clusters", stats.mean, x, count, "percentile", p, 2, scheme=scheme) for p in peers
+    ]
+
+
+def squared_error(beta: jax.Array, data: Any) -> jax.Array:
+    return (data[1] - data[0] @ beta) ** 2
+
+
+def prediction_error_job() -> Workload:
+    x, y, _ = linear_model()
+
+    def ours() -> float:
+        return float(learn.bootstrap_error(0, regression.ols, squared_error, (x, y), 1000).out_of_bag)
+
+    def theirs() -> float:
+        rng, sums, times = np.random.default_rng(0), np.zeros(len(y)), np.zeros(len(y))
+        for _ in range(1000):
+            rows = rng.integers(len(y), size=len(y))
+            out = np.bincount(rows, minlength=len(y)) == 0
+            sums += out * (y - LinearRegression(fit_intercept=False).fit(x[rows], y[rows]).predict(x)) ** 2
+            times += out
+        return float((sums / times).mean())
+
+    # A resample's out-of-bag losses differ from those rows' means by about 2 √(p / n) / √(0.368 n).
+    noise = 2 * np.sqrt(10 / 1000 / 368 / 1000)
+    return Workload(
+        "`bootstrap_error` of `ols`, n = 1,000, B = 1,000", "scikit-learn, looped", 20, ours, theirs, lambda: noise
+    )
+
+
+def other_jobs() -> list[Workload]:
+    series, tiny, x = skewed(2000), skewed(20), skewed(1000)
+    stationary = by_arch(functools.partial(arch.StationaryBootstrap, 20), (series,), np.mean, 10_000)
+    job = interval_job
+    return [
+        job(
+            "mean, `Stationary(20)`",
+            stats.mean,
+            series,
+            10_000,
+            "percentile",
+            stationary,
+            10,
+            scheme=schemes.Stationary(20),
+        ),
+        *cluster_jobs(),
+        prediction_error_job(),
+        job("`stats.mean`", stats.mean, tiny, 999, "bca", by_scipy(tiny, np.mean, 999, "BCa"), None),
+        job(
+            "`stats.mean`",
+            stats.mean,
+            skewed(50),
+            10_000,
+            "percentile",
+            by_foostrap(skewed(50), "mean", 10_000, "percentile"),
+            None,
+        ),
+        job("plain `jnp.median`", jnp.median, x, 1000, "percentile", by_scipy(x, np.median, 1000, "percentile"), None),
+    ]
