@@ -50,7 +50,13 @@ def interval_job(
         return np.array([np.asarray(end) for end in result().interval(0.95, method)])
 
     name = f"{what}, n = {len(jax.tree.leaves(data)[0]):,}, B = {count:,}, {method}"
-    return Workload(name, peer[0], target, limits, peer[1], lambda: np.array(result().mc_error(0.95, method)))
+
+    def noise() -> np.ndarray:
+        # Each estimate of it is itself noisy, so they are pooled in units of the intervals' lengths.
+        length = np.ptp(limits(), axis=0)
+        return np.stack([length] * 2) * np.sqrt(np.mean((np.array(result().mc_error(0.95, method)) / length) ** 2))
+
+    return Workload(name, peer[0], target, limits, peer[1], noise)
 
 
 def by_foostrap(x: np.ndarray, statistic: str, count: int, method: str) -> tuple[str, Any]:

@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +11,7 @@ from jax import Array, lax
 
 from jboot._core.numerics import real
 from jboot._core.types import Index, Rows, Seed, Vector, Weights
+from jboot._engine.batching import batched
 from jboot._engine.cpu import lanes, stage
 from jboot._engine.threefry import U32, hash_words, words
 from jboot._engine.variates import indices, unpack
@@ -64,25 +64,6 @@ def poisson_counts(seed: Seed, b: Index, n: int, mean: float, first_row: Any = 0
     return stage(lambda: functools.reduce(jnp.add, ((level >= t).astype(real()) for t in table)) + first)
 
 
-def _batched(function: Callable[..., Array], *arguments: Array) -> Array:
-    """Calls a function of whole batches on one member, such that any nest of `vmap`s makes one flat batch.
-
-    The batch then shares a single flat scatter, and a rare case costs one row and not all of them.
-    """
-
-    @jax.custom_batching.custom_vmap
-    def on_batch(*arrays: Array) -> Array:
-        return function(*arrays)
-
-    @on_batch.def_vmap
-    def on_nested_batch(size: int, mapped: list[bool], *arrays: Array) -> tuple[Array, bool]:
-        full = [a if m else jnp.broadcast_to(a, (size, *a.shape)) for a, m in zip(arrays, mapped, strict=True)]
-        out = on_batch(*(a.reshape(-1, *a.shape[2:]) for a in full))
-        return out.reshape(size, -1, *out.shape[1:]), True
-
-    return on_batch(*(argument[None] for argument in arguments))[0]
-
-
 def _scatter_add(table: Array, columns: Array, values: Array) -> Array:
     """Adds values[r, j] to table[r, columns[r, j]]. Flat indices halve the cost."""
     if table.size >= 2**31:
@@ -92,19 +73,13 @@ def _scatter_add(table: Array, columns: Array, values: Array) -> Array:
     return flat.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False).reshape(table.shape)
 
 
-def scatter_add(size: int, places: Rows, values: Array | None = None) -> Array:
-    """Adds the values, by default ones, at their places in a row of zeros."""
-
-    def add(places: Array, *given: Array) -> Array:
-        terms = given[0] if given else jnp.ones(places.shape, real())
-        return stage(lambda: _scatter_add(jnp.zeros((len(places), size), terms.dtype), places, terms))
-
-    return _batched(add, places, *([] if values is None else [values]))
-
-
 def tally(rows: Rows, n: int) -> Weights:
     """How many times each of n rows was drawn."""
-    return scatter_add(n, rows)
+
+    def count(rows: Array) -> Array:
+        return stage(lambda: _scatter_add(jnp.zeros((len(rows), n), real()), rows, jnp.ones(rows.shape, real())))
+
+    return batched(count, rows)
 
 
 def _add_draws(packed: Array, rows: Array, wanted: Any) -> Array:
@@ -151,4 +126,4 @@ def multinomial_counts(seed: Seed, b: Index, n: int) -> Weights:
     """Efron's weights: the counts of n uniform draws among n rows."""
     if n < _PACKED_FROM:
         return tally(indices(seed, b, n, n), n)
-    return unpack(_batched(functools.partial(_packed_multinomial, n=n), seed, b), 4, n)
+    return unpack(batched(functools.partial(_packed_multinomial, n=n), seed, b), 4, n)

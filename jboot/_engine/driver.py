@@ -17,6 +17,7 @@ from jboot._core.records import Record, static
 from jboot._core.tracing import calling_user_code, is_eager, setting
 from jboot._core.types import Index, PyTree
 from jboot._engine import devices, sizing
+from jboot._engine.cpu import wide_vectors
 from jboot._engine.failures import skipping_failures
 from jboot._engine.program import Program
 from jboot._engine.progress import progress_bar
@@ -59,7 +60,7 @@ class _Loop:
         self.prepare = devices.on_every_device(self.program.prepare, self.mesh)
         self.n_devices = 1 if self.mesh is None else self.mesh.size
         self.each = -(-count // self.n_devices)
-        device = devices.first_device(self.mesh)
+        self.device = device = devices.first_device(self.mesh)
         sizing.check_room(self.program, self.each, device, f"n_{execution.unit}")
         self.batch_size = sizing.choose_batch(self.program, self.each, execution.batch_size, device)
         self.n_batches = -(-self.each // self.batch_size)
@@ -106,9 +107,10 @@ class _EagerLoop(_Loop):
     def __init__(self, task: Task, count: int, execution: Execution) -> None:
         super().__init__(task, count, execution)
         self.constants = jax.tree.map(jnp.asarray, self.program.constants)
-        self.batches_per_call = 1
-        self.whole, self.begin = jax.jit(self._whole), jax.jit(self._begin)
-        self.advance, self.end = jax.jit(self._advance, donate_argnums=1), jax.jit(self.gather)
+        self.batches_per_call, self.calls_host = 1, sizing.footprint(self.program).calls_host
+        tuned = functools.partial(jax.jit, compiler_options=wide_vectors() if self.device.platform == "cpu" else None)
+        self.whole, self.advance = tuned(self._whole), tuned(self._advance, donate_argnums=1)
+        self.begin, self.end = jax.jit(self._begin), jax.jit(self.gather)
 
     def _whole(self, arguments: list[Any], constants: list[Any]) -> tuple[PyTree, PyTree]:
         numbers = lax.iota(jnp.int32, self.count)
@@ -140,7 +142,8 @@ class _EagerLoop(_Loop):
 
     def run(self, arguments: list[Any], report: Callable[[int], None]) -> tuple[PyTree, PyTree]:
         if self.n_batches == 1 and self.mesh is None:
-            return jax.block_until_ready(self.whole(arguments, self.constants))
+            results = self.whole(arguments, self.constants)
+            return jax.block_until_ready(results) if self.calls_host else results  # its errors come with the wait
         shared, state = self.begin(arguments, self.constants)
         done = 0
         while done < self.n_batches:

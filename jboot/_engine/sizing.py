@@ -136,7 +136,8 @@ def choose_batch(program: Program, count: int, requested: int | None, device: An
     elif device.platform == "cpu":
         operand = max((_cells(slot.aval) for slot in program.shared), default=0)
         cells = max(_CACHE_CELLS, min(operand, _STREAMING_CELLS))
-        size = min(cells // cost.largest_cells, _CPU_BUDGET // cost.peak_bytes)
+        size = cells // cost.largest_cells
+        size = min(count if count <= 2 * size else size, _CPU_BUDGET // cost.peak_bytes)  # one batch compiles faster
     else:
         size = int(memory / 8 // cost.peak_bytes)  # the rest is for the data, the replicates and a gradient
     if requested is None and cost.calls_host:

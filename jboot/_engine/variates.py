@@ -116,23 +116,39 @@ def unpack(packed: Array, width: int, count: int, unit: Any = None) -> Array:
     return stage(fields).reshape(*packed.shape[:-1], -1)[..., :count]
 
 
-def coin_flips(seed: Seed, b: Index, count: int, p: float = 0.5) -> Vector:
-    """1 with probability p, else 0. Each binary digit of p costs a random bit, so a fair coin costs one."""
+def coin_bits(seed: Seed, b: Index, size: int, p: float, stream: int = 0) -> Array:
+    """Words whose bits are set with probability p. Each binary digit of p costs one random bit."""
     numerator = min(max(round(p * 2**32), 1), 2**32 - 1)
-    skipped = (numerator & -numerator).bit_length() - 1
-    size = lanes(-(-count // 32))
 
-    def add_digit(digit: Array, heads: Array) -> Array:
-        fair = words(seed, b, size, digit)[0]
-        return jnp.where((U32(numerator) >> jnp.asarray(digit).astype(U32)) & 1, heads | fair, heads & fair)
+    def add_two_digits(pair: Any, heads: Array) -> Array:
+        digits = U32(numerator) >> (2 * jnp.asarray(pair)).astype(U32)
+        for place, fair in enumerate(words(seed, b, lanes(size), stream + pair)):
+            heads = jnp.where(digits & U32(1 << place) > 0, heads | fair, heads & fair)
+        return heads
 
-    heads = stage(lambda: words(seed, b, size, skipped)[0])
-    return unpack(lax.fori_loop(skipped + 1, 32, add_digit, heads) if skipped < 31 else heads, 1, count)
+    first = ((numerator & -numerator).bit_length() - 1) // 2  # digits below the lowest 1 change nothing
+    none = jnp.zeros(lanes(size), U32)
+    heads = stage(lambda: add_two_digits(15, none)) if first == 15 else lax.fori_loop(first, 16, add_two_digits, none)
+    return heads[:size]
+
+
+def coin_flips(seed: Seed, b: Index, count: int, p: float = 0.5) -> Vector:
+    """1 with probability p, else 0."""
+    return unpack(coin_bits(seed, b, -(-count // 32), p), 1, count)
 
 
 def take(values: Array, rows: Array) -> Array:
     """Rows of an array, for indices known to be in range; the checks would cost more than the gather."""
     return values.at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def take_shared(values: Vector, rows: Rows) -> Vector:
+    """`take` of each resample's values at rows that all share.
+
+    `vmap` would gather columns and then transpose them, at four times the cost of giving each its own copy.
+    """
+    own = rows + (0 * jnp.isnan(lax.stop_gradient(values[0])).astype(jnp.int32))
+    return stage(lambda: take(values, own))
 
 
 def take_rows(data: Any, rows: Rows) -> Any:

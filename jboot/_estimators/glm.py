@@ -16,6 +16,7 @@ from jboot._estimators.arguments import regression_pair, rows_and_weights
 from jboot._estimators.least_squares import SINGULAR_DESIGN, without_gaps
 from jboot._estimators.linalg import SINGULAR, basis_of, factor, inverse_root
 from jboot._estimators.moments import weighted_gram
+from jboot._inputs.estimators import faster_unweighted
 
 FAMILIES = ("binomial", "poisson")
 _MOST_STEPS = 100
@@ -83,7 +84,7 @@ def newton(z: Matrix, y: Vector, weights: Weights, start: Vector, family: str, n
 
     def advance(s: _Search) -> _Search:
         trial = s.position + s.step
-        losses, residuals, variances = row_terms(z @ trial, y, family)
+        losses, residuals, variances = row_terms(trial @ z.T, y, family)
         loss, hessian = (weights * losses).sum(), weighted_gram(z, weights * variances)
         score = (weights * residuals) @ z
         root = inverse_root(hessian + SINGULAR / 4 * epsilon() * jnp.diagonal(hessian).max() * eye)
@@ -118,7 +119,7 @@ def _glm(x: Matrix, y: Vector, weights: Weights | None, family: str) -> tuple[Ve
     solution = jnp.where(fit.converged, fit.position, 0)
 
     def score(position: Vector) -> Vector:
-        return (w * row_terms(z @ position, y, family)[1]) @ z
+        return (w * row_terms(position @ z.T, y, family)[1]) @ z
 
     def tangent_solve(linear: Any, right: Vector) -> Vector:
         return -factor(-jax.jacfwd(linear)(jnp.zeros_like(right))).solve(right)
@@ -138,6 +139,7 @@ def fit_glm(data: Any, weights: Any, family: str) -> Vector:
     return coefficients
 
 
+@faster_unweighted
 def logistic(data: Any, weights: Any = None) -> Vector:
     """Weighted logistic regression on `(x, y)`: the coefficients, or NaN if singular or separated.
 
@@ -148,6 +150,7 @@ def logistic(data: Any, weights: Any = None) -> Vector:
     return fit_glm(data, weights, "binomial")
 
 
+@faster_unweighted
 def poisson(data: Any, weights: Any = None) -> Vector:
     """Weighted Poisson regression on `(x, y)`, with a log link: the coefficients, or NaN if none exist.
 

@@ -43,7 +43,7 @@ def _least_squares(x: Matrix, y: Vector, weights: Weights, penalty: Scalar | Non
     z = basis.z[:n]
     # Solving for the change from the full sample's fit makes rounding small beside the sampling error.
     start = lax.stop_gradient(y @ z)
-    residuals = y - z @ start
+    residuals = y - start @ z.T
     unit = magnitude(residuals)
     gram, score = weighted_gram(z, weights), weights @ (z * rescaled(residuals, unit)[:, None])
     if penalty is not None:

@@ -20,11 +20,13 @@ def inverse_root(gram: Matrix) -> Matrix:
     rows = lax.iota(jnp.int32, size)
 
     def eliminate(j: Array, table: Matrix) -> Matrix:
-        row = table[j] * lax.rsqrt(table[j, j])
-        factors = jnp.where(rows > j, row[:size], 0)
-        return jnp.where((rows == j)[:, None], row[None], table - jnp.outer(factors, row))
+        # In place: once column j of G is used up, it holds column j of the inverse factor.
+        here = rows == j
+        row = jnp.where(here, 1, table[j]) * lax.rsqrt(table[j, j])
+        updated = jnp.where(here[None], 0, table) - jnp.outer(row, row)
+        return jnp.where(here[:, None], row[None], jnp.where((rows > j)[:, None], updated, table))
 
-    return lax.fori_loop(0, size, eliminate, jnp.concatenate([gram, jnp.eye(size, dtype=gram.dtype)], 1))[:, size:].T
+    return jnp.tril(lax.fori_loop(0, size, eliminate, gram)).T
 
 
 class Factored(NamedTuple):

@@ -13,6 +13,7 @@ from jboot._core.tracing import compiled
 from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
 from jboot._estimators.arguments import as_matrix, frequencies, is_pair, pair_of_vectors, rows_and_weights
 from jboot._inputs import options
+from jboot._inputs.estimators import faster_unweighted
 
 _FEATURE_CELLS = 2**25  # per-row products take n × k² / 2 cells; past this, multiply the matrices instead
 _CANCELLATION = 64  # a difference this much smaller than its terms is worked out again another way
@@ -89,6 +90,17 @@ def _mean(data: PyTree, weights: Weights) -> PyTree:
     return jax.tree.map(lambda x: weighted_mean(x, weights), data)
 
 
+@compiled
+def _plain_mean(data: PyTree) -> PyTree:
+    def of_leaf(x: Array) -> Array:
+        # Of a few rows, the one nearest zero: it removes an offset, and is not an outlier.
+        rows = [finite_or_zero(lax.stop_gradient(x[i])) for i in (0, len(x) // 2, -1)]
+        offset = jnp.clip(0, functools.reduce(jnp.minimum, rows), functools.reduce(jnp.maximum, rows))
+        return offset + (x - offset[None]).mean(axis=0)
+
+    return jax.tree.map(of_leaf, data)
+
+
 @compiled(static=("ddof", "root"))
 def _spread(data: PyTree, weights: Weights, ddof: float, root: bool) -> PyTree:
     def of_leaf(x: Array) -> Array:
@@ -124,6 +136,7 @@ def _ratio(data: PyTree, weights: Weights) -> Scalar:
 _ddof = functools.partial(options.number, "ddof", low=0, ends="[)")
 
 
+@faster_unweighted
 def mean(data: Any, weights: Any = None) -> PyTree:
     """The weighted mean along axis 0.
 
@@ -131,7 +144,8 @@ def mean(data: Any, weights: Any = None) -> PyTree:
         >>> float(jboot.stats.mean([1.0, 2.0, 6.0], [2, 0, 2]))
         3.5
     """
-    return _mean(*rows_and_weights(data, weights))
+    data, checked = rows_and_weights(data, weights)
+    return _plain_mean(data) if weights is None else _mean(data, checked)
 
 
 def var(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:

@@ -14,7 +14,7 @@ from jax.scipy.special import ndtri
 from jboot._core.numerics import along_rows, epsilon, finite_or_zero, real, safe_divide, where_rarely
 from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import PyTree, Scalar, Vector, Weights
-from jboot._engine.variates import take
+from jboot._engine.variates import take, take_shared
 from jboot._estimators.arguments import frequencies, pair_of_vectors, rows_and_weights
 from jboot._inputs import options
 from jboot._reductions.order import argsort
@@ -38,7 +38,7 @@ def _sort(x: Vector, weights: Weights) -> _Sorted:
     n = len(x)
     width = 2 ** math.ceil(math.log2(n) / 2)
     order = jnp.pad(argsort(x), (0, -n % width), mode="edge")
-    blocks = jnp.where(jnp.arange(len(order)) < n, take(weights, order), 0).reshape(-1, width)
+    blocks = jnp.where(jnp.arange(len(order)) < n, take_shared(weights, order), 0).reshape(-1, width)
     gaps = jnp.isnan(x)
     spoiled = where_rarely(gaps.any(), lambda: (gaps & (weights > 0)).any(), jnp.array(False))
     return _Sorted(take(x, order), blocks, blocks.sum(axis=1), *frequencies(weights), spoiled)

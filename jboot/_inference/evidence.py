@@ -15,7 +15,7 @@ from jboot._core.types import Matrix, PyTree, Scalar, Vector
 from jboot._inputs.options import describe
 from jboot._inputs.precision import as_floats
 from jboot._reductions import moments, order
-from jboot._reductions.component import Component
+from jboot._reductions.component import Component, tie_tolerance
 
 
 class Evidence(Record):
@@ -33,7 +33,8 @@ class Evidence(Record):
         estimate, replicates = ravel(self.estimate), ravel(self.replicates, 1).T
         scale = jnp.broadcast_to(self.scale, estimate.shape)
         inner = None if self.inner is None else self.inner.T
-        return Component(estimate, replicates, scale, self.acceleration, self.std_error, inner)
+        rounding = jax.vmap(tie_tolerance)(estimate, replicates)
+        return Component(estimate, replicates, scale, rounding, self.acceleration, self.std_error, inner)
 
     def each(self, function: Callable[..., Array], *values: Array) -> PyTree:
         """Applies a function to every component. Axes that it adds go in front, as in NumPy."""

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jboot._core.numerics import unravel
 from jboot._core.records import Record
 from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import Key, PyTree
@@ -17,7 +18,6 @@ from jboot._inputs import options
 from jboot._inputs.data import load
 from jboot._inputs.estimators import as_estimator
 from jboot._inputs.keys import as_seed
-from jboot._reductions.component import Component
 from jboot._reductions.pvalues import null_pvalue
 from jboot._schemes.base import Scheme, check_scheme
 
@@ -46,8 +46,10 @@ class HypothesisTest(Record):
 
 @compiled(static=("alternative", "exact"))
 def _pvalues(evidence: Evidence, rounding: Any, alternative: str, exact: bool) -> tuple[PyTree, Array]:
-    values = evidence.each(lambda c: null_pvalue(c.estimate, c.replicates, rounding, alternative, exact))
-    return values, jax.vmap(Component.is_coarse)(evidence.components()).any()
+    values, coarse = jax.vmap(lambda c: (null_pvalue(c, rounding, alternative, exact), c.is_coarse()))(
+        evidence.components()
+    )
+    return unravel(values, evidence.estimate), coarse.any()
 
 
 def conclude(

@@ -153,7 +153,9 @@ def _pvalue(
     def of(c: Component, nulls: Array) -> Array:
         return at_each_point(lambda value: interval_pvalue(c, value, method, alternative, expand_for), nulls)
 
-    return evidence.each(of, null), jax.vmap(lambda c: _checks(c, None, method, True))(evidence.components())
+    components = evidence.components()
+    values = jax.vmap(of, out_axes=-1)(components, jnp.moveaxis(null, -1, 0))
+    return unravel(values, evidence.estimate), jax.vmap(lambda c: _checks(c, None, method, True))(components)
 
 
 def pvalue(evidence: Evidence, null: Array, method: str, alternative: str, expand_for: int | None) -> PyTree:

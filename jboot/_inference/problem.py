@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jboot._core.alerts import explaining_failures, share, warn
@@ -22,7 +23,12 @@ def as_scheme(scheme: Any) -> Scheme:
 
 
 def on_device(tree: PyTree) -> PyTree:
-    return jax.device_put(tree) if is_eager() else tree
+    return jax.device_put(tree) if is_eager() else jax.tree.map(jnp.asarray, tree)
+
+
+def _resident(samples: Samples) -> Samples:
+    """Large data moves to the device once. Small data costs less to pass with each call."""
+    return on_device(samples) if sum(leaf.size for leaf in jax.tree.leaves(samples)) > 10_000 else samples
 
 
 def make_resampler(
@@ -39,7 +45,7 @@ def make_resampler(
 
         schemes.append((scheme if keep is None else scheme._without_rows(keep))._prepared(n, part, columns))
         first += len(leaves)
-    return Resampler(on_device(samples), tuple(schemes), seed, n_resamples)
+    return Resampler(_resident(samples), tuple(schemes), seed, n_resamples)
 
 
 def checked_estimator(estimator: Estimator, samples: Samples, needs_weights: bool) -> Estimator:
@@ -74,7 +80,7 @@ def prepare(
 
 
 def prepare_unsampled(estimator: Estimator, loaded: Loaded, needs_weights: bool = True) -> tuple[Estimator, Samples]:
-    samples = on_device(loaded.screen(estimator.reads(loaded.samples))[0])
+    samples = _resident(loaded.screen(estimator.reads(loaded.samples))[0])
     return checked_estimator(estimator, samples, needs_weights), samples
 
 

@@ -75,7 +75,7 @@ def _f_statistic(null: Matrix, added: Matrix, groups: Groups | None, y: Vector) 
     """F or, with groups, Wald's statistic over q with the HC1 or CR1 covariance."""
     (n, q), freedom = added.shape, len(y) - null.shape[1] - added.shape[1]
     effect = y @ added
-    residuals = y - null @ (y @ null) - added @ effect
+    residuals = y - (y @ null) @ null.T - effect @ added.T
     if groups is None:
         return effect @ effect / q / (residuals @ residuals / freedom)
     scores, units = groups.add_by_unit(added * residuals[:, None]), groups.n_units

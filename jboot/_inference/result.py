@@ -1,5 +1,6 @@
 """The result of a bootstrap: a thin record whose methods check their options and call a reduction."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -307,8 +308,16 @@ class Result(Record):
         return draw(self.summary(level, method), self.replicates, float(self.scale))
 
 
+@functools.lru_cache(maxsize=256)
+def _scalar(value: float, dtype: Any) -> Array:
+    """Cached, since moving one number to a device costs a tenth of a small run."""
+    with jax.core.eval_context():
+        return jax.device_put(np.asarray(value, dtype))
+
+
 def make_result(
     estimate: PyTree, replicates: PyTree, scale: Any, setting: Setting, origin: Origin | None = None
 ) -> Result:
     report_failures(replicates)
-    return Result(estimate, replicates, jnp.asarray(scale.astype(real())), setting, origin)
+    constant = scale.astype(real()) if isinstance(scale, Array) else _scalar(float(scale), real())
+    return Result(estimate, replicates, constant, setting, origin)

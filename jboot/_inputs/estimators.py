@@ -12,7 +12,7 @@ import numpy as np
 
 from jboot._core.numerics import real
 from jboot._core.records import Record, static
-from jboot._core.tracing import calling_user_code, full_precision, is_concrete
+from jboot._core.tracing import F, calling_user_code, full_precision, is_concrete
 from jboot._core.types import PyTree, Weights
 from jboot._inputs.containers import refuse_unreadable
 from jboot._inputs.data import Samples
@@ -20,6 +20,7 @@ from jboot._inputs.functions import WEIGHT_NAMES, Function, inputs_read, weights
 from jboot._inputs.host import Host, leaves_taken
 from jboot._inputs.options import describe
 
+_FASTER_UNWEIGHTED: list[Callable[..., Any]] = []
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -68,6 +69,12 @@ def read_as_weighted(parameter: str | None) -> str:
     )
 
 
+def faster_unweighted(function: F) -> F:
+    """Marks a built-in estimator that does less work when told that all its weights are 1, by getting none."""
+    _FASTER_UNWEIGHTED.append(function)
+    return function
+
+
 class Estimator(Record):
     function: Function = static()
     weighted: bool = static()
@@ -80,7 +87,10 @@ class Estimator(Record):
 
     def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None) -> PyTree:
         """A plain estimator gets no weights, and a weighted one gets ones by default."""
-        arguments = (samples.pack(weights or samples.ones()),) if self.weighted else ()
+        unweighted = not self.weighted or (
+            weights is None and any(self.function.function is f for f in _FASTER_UNWEIGHTED)
+        )
+        arguments = () if unweighted else (samples.pack(weights or samples.ones()),)
         value = as_statistic(self.function(samples.data, *arguments))
         for function in self.maps:
             value = as_statistic(function(value))

@@ -7,13 +7,13 @@ from jboot._core.numerics import epsilon, finite_or_zero, magnitude, rescaled
 from jboot._core.records import Record
 from jboot._core.types import Column, Scalar, Vector
 from jboot._reductions.moments import deviation
-from jboot._reductions.order import count_valid, counts, quantiles
+from jboot._reductions.order import any_of, count_valid, counts, order_statistics, quantiles
 
 
 def tie_tolerance(estimate: Scalar, replicates: Column) -> Scalar:
     """Differences up to this are rounding error. It is for comparisons only, never for moments."""
     estimate, replicates = lax.stop_gradient((estimate, replicates))
-    typical = quantiles(jnp.abs(replicates - estimate), jnp.full(1, 0.5, replicates.dtype))[0]
+    typical = order_statistics(jnp.abs(replicates - estimate), counts(~jnp.isnan(replicates)) // 2)[0]
     return epsilon() * (8 * finite_or_zero(jnp.abs(estimate)) + 100 * finite_or_zero(typical))
 
 
@@ -27,6 +27,7 @@ class Component(Record):
     estimate: Scalar
     replicates: Column
     scale: Scalar
+    rounding: Scalar  # the `tie_tolerance` of the raw replicates
     acceleration: Scalar | None = None
     std_error: Scalar | None = None
     inner: Column | None = None  # each resample's standard error or, for calibration, its share U
@@ -51,11 +52,11 @@ class Component(Record):
 
     def tolerance(self) -> Scalar:
         """For differences of the rescaled replicates."""
-        return self.scale * tie_tolerance(self.estimate, self.replicates)
+        return self.scale * self.rounding
 
     def is_constant(self) -> Array:
         """A constant differs from the estimate by rounding alone."""
-        return ~(jnp.abs(self.replicates - self.estimate) > 16 * epsilon() * jnp.abs(self.estimate)).any()
+        return ~any_of(jnp.abs(self.replicates - self.estimate) > 16 * epsilon() * jnp.abs(self.estimate))
 
     def is_coarse(self) -> Array:
         """Whether rounding is too large beside the spread for a comparison to mean anything."""

@@ -4,16 +4,16 @@ A method takes the levels p of the two limits and their normal scores z. It retu
 levels of the replicates' law that it read, so that the caller can tell whether there were enough.
 """
 
+import math
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.scipy.special import ndtr, ndtri
+from jax import Array, lax
 
 from jboot._core.numerics import finite_or_zero, magnitude, rescaled
 from jboot._core.types import Column, Scalar, Vector
-from jboot._reductions.component import Component, share_below, tie_tolerance
+from jboot._reductions.component import Component, share_below
 from jboot._reductions.order import count_valid, quantiles
 
 Limits = tuple[Vector, Vector]
@@ -21,9 +21,10 @@ Limits = tuple[Vector, Vector]
 
 def bias_score(c: Component) -> Scalar:
     """z₀."""
-    share = share_below(c.replicates, c.estimate, tie_tolerance(c.estimate, c.replicates))
+    share = share_below(c.replicates, c.estimate, c.rounding)
     least = 0.5 / count_valid(c.replicates)
-    return ndtri(jnp.clip(share, least, 1 - jnp.maximum(least, jnp.finfo(share.dtype).epsneg)))
+    bound = 1 - jnp.maximum(2 * least, jnp.finfo(share.dtype).eps)
+    return math.sqrt(2) * lax.erf_inv(jnp.clip(2 * share - 1, -bound, bound))  # compiles faster than `ndtri`
 
 
 def acceleration_of(c: Component) -> Scalar | float:
@@ -39,7 +40,7 @@ def accelerate(v: Array, a: Scalar | float) -> Array:
 def _times(std_error: Scalar, factors: Vector) -> Vector:
     """A product in which an infinity has no gradient, and zero times anything is zero."""
     finite = jnp.isfinite(std_error) & jnp.isfinite(factors)
-    unbounded = jnp.where((std_error == 0) | (factors == 0), 0, jax.lax.stop_gradient(std_error * factors))
+    unbounded = jnp.where((std_error == 0) | (factors == 0), 0, lax.stop_gradient(std_error * factors))
     return jnp.where(finite, finite_or_zero(std_error) * finite_or_zero(factors), unbounded)
 
 
@@ -64,7 +65,7 @@ def basic(c: Component, p: Vector, z: Vector) -> Limits:
 def bias_corrected(c: Component, p: Vector, z: Vector) -> Limits:
     """BC and, given an acceleration, BCa."""
     z0 = bias_score(c)
-    levels = ndtr(z0 + accelerate(z0 + z, acceleration_of(c)))
+    levels = (1 + lax.erf((z0 + accelerate(z0 + z, acceleration_of(c))) / math.sqrt(2))) / 2
     return c.quantiles(levels), levels
 
 

@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jboot._core.numerics import finite_or_zero, magnitude, rescaled, safe_sqrt
 from jboot._core.types import Column, Matrix, Scalar
-from jboot._reductions.order import count_valid
+from jboot._reductions.order import any_of, count_valid
 
 
 def _deviations(x: Column, centre: Scalar) -> tuple[Column, Scalar]:
@@ -31,7 +31,7 @@ def _centred(x: Column) -> tuple[Column, Scalar]:
 def _root_mean(z: Column, unit: Scalar, x: Column, ddof: float) -> Scalar:
     freedom = count_valid(x) - ddof
     root = safe_sqrt((z**2).sum() / jnp.where(freedom > 0, freedom, 1)) * unit
-    return jnp.where(freedom > 0, jnp.where(jnp.isinf(x).any(), jnp.inf, root), jnp.nan)
+    return jnp.where(freedom > 0, jnp.where(any_of(jnp.isinf(x)), jnp.inf, root), jnp.nan)
 
 
 def deviation(x: Column, ddof: float = 1) -> Scalar:

@@ -35,9 +35,17 @@ def argsort(x: Vector) -> Rows:
 
 def counts(*flags: Array) -> Array:
     """How many of each are true. A reduction of several operands fuses with what computes them."""
-    operands = [flag.astype(jnp.int32) for flag in (flags if len(flags) > 1 else flags * 2)]
+    if len(flags) == 1:
+        true, false = counts(flags[0], ~flags[0])
+        return jnp.minimum(true, len(flags[0]) - false)[None]  # reads both, or XLA would drop one
+    operands = [flag.astype(jnp.int32) for flag in flags]
     totals = lax.reduce(operands, [np.int32(0)] * len(operands), lambda a, b: list(map(lax.add, a, b)), (0,))
-    return jnp.stack(totals[: len(flags)])
+    return jnp.stack(totals)
+
+
+def any_of(flags: Array) -> Array:
+    """`any`, in one kernel and not three."""
+    return counts(flags)[0] > 0
 
 
 def count_valid(x: Column) -> Scalar:

@@ -6,7 +6,7 @@ from jax.scipy.special import betainc, ndtr, ndtri
 
 from jboot._core.numerics import epsilon, safe_divide
 from jboot._core.types import Column, Scalar, Vector
-from jboot._reductions.component import Component, tie_tolerance
+from jboot._reductions.component import Component
 from jboot._reductions.intervals import STUDENTIZED, accelerate, acceleration_of, bias_score
 from jboot._reductions.order import count_valid, counts
 
@@ -76,9 +76,10 @@ def interval_pvalue(c: Component, null: Scalar, method: str, alternative: str, e
     return jnp.where(undefined, jnp.nan, _choose(greater, less, alternative))
 
 
-def null_pvalue(observed: Scalar, draws: Column, rounding: Scalar, alternative: str, exact: bool) -> Scalar:
+def null_pvalue(c: Component, rounding: Scalar, alternative: str, exact: bool) -> Scalar:
     """A failed draw counts as extreme. An enumeration already holds the observed arrangement."""
-    tolerance, own = tie_tolerance(observed, draws) + rounding, 0 if exact else 1
+    observed, draws = c.estimate, c.replicates
+    tolerance, own = c.rounding + rounding, 0 if exact else 1
     extreme = counts(~(draws < observed - tolerance), ~(draws > observed + tolerance)).astype(draws.dtype)
     greater, less = (own + extreme) / (own + len(draws))
     return jnp.where(jnp.isnan(observed), jnp.nan, _choose(greater, less, alternative))

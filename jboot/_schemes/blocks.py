@@ -12,10 +12,9 @@ from jboot._core.numerics import count_rows, real
 from jboot._core.records import static
 from jboot._core.tracing import require_concrete
 from jboot._core.types import PyTree, Rows
-from jboot._engine.counts import scatter_add
 from jboot._engine.cpu import stage
 from jboot._engine.threefry import U32
-from jboot._engine.variates import exponentials, indices, take
+from jboot._engine.variates import coin_bits, indices, take_rows
 from jboot._estimators.series import lengths_of
 from jboot._inputs import options
 from jboot._schemes.base import Columns, Draw, Scheme
@@ -144,24 +143,26 @@ class Stationary(_Blocks):
     def _settings(self) -> dict[str, Any]:
         return {"length": self.length and round(self.length, 2)}
 
+    def _resample(self, draw: Draw, data: PyTree) -> PyTree:
+        n = count_rows(data)
+        if 2 * n > options.LIMIT:
+            raise ValueError(f"Stationary takes at most {options.LIMIT // 2:,} rows. Use CircularBlock.")
+        # Two copies of the series, end to end, save wrapping each index.
+        return take_rows(jax.tree.map(lambda leaf: jnp.concatenate([leaf, leaf]), data), self._rows(draw, n))
+
     def _rows(self, draw: Draw, n: int) -> Rows:
         if self.length == 1:
             return indices(draw.seed, draw.b, n, n)
-        p, width = 1 / self.length, -(-n // 32)
+        p = 1 / self.length
         count = min(n, math.ceil(n * p + 7 * math.sqrt(n * p * (1 - p)) + 10))  # too few once in 1e12
-        lengths = exponentials(draw.seed, draw.b, count, stream=1) / -math.log1p(-p)
-        breaks = jnp.cumsum(jnp.minimum(lengths, n).astype(U32) + U32(1), dtype=U32)
         # A bit marks each row that starts a block. Counting bits then numbers the blocks with a running
         # sum over words, which is 32 times shorter than one over rows.
-        bits = jnp.where(breaks < n, U32(1) << (breaks & 31), U32(0))
-        marks = scatter_add(width, jnp.minimum(breaks >> 5, width - 1).astype(jnp.int32), bits)
+        marks = coin_bits(draw.seed, draw.b, -(-n // 32), p, stream=1)
         in_word = lax.population_count(marks)
-        before, up_to = (
-            jnp.cumsum(in_word, dtype=U32) - in_word,
-            (2 ** np.arange(1, 33, dtype=np.uint64) - 1).astype(U32),
-        )
+        before = stage(lambda: jnp.cumsum(in_word, dtype=U32) - in_word)
+        up_to = (2 ** np.arange(1, 33, dtype=np.uint64) - 1).astype(U32)
         blocks = stage(lambda: (before[:, None] + lax.population_count(marks[:, None] & up_to[None])).astype(jnp.int32))
         shifts = indices(draw.seed, draw.b, count + 1, n)
-        shift = stage(lambda: take(shifts, blocks.ravel()[:n]))
-        left = n - lax.iota(jnp.int32, n)
-        return stage(lambda: jnp.where(shift >= left, shift - left, shift + (n - left)))
+        return stage(
+            lambda: shifts.at[blocks.ravel()[:n]].get(mode="clip", wrap_negative_indices=False) + lax.iota(jnp.int32, n)
+        )

@@ -7,7 +7,7 @@ from jax import Array
 from jboot._core.numerics import along_rows, safe_divide
 from jboot._core.records import Record, static
 from jboot._core.types import Rows, Vector, Weights
-from jboot._engine.variates import take
+from jboot._engine.variates import take, take_shared
 
 
 class Groups(Record):
@@ -25,7 +25,7 @@ class Groups(Record):
         return values if self.clusters is None else jax.ops.segment_sum(values, self.clusters, self.count)
 
     def to_rows(self, values: Vector) -> Vector:
-        return values if self.clusters is None else take(jnp.asarray(values), self.clusters)
+        return values if self.clusters is None else take_shared(jnp.asarray(values), self.clusters)
 
     def unit_weights(self, weights: Weights) -> Vector:
         if self.clusters is None:
