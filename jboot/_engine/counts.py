@@ -116,7 +116,8 @@ def _packed_multinomial(seeds: Array, b: Array, n: int) -> Array:
     def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
         packed, pending = state
         r = jnp.argmax(pending)
-        fresh = _add_draws(jnp.zeros((1, width), U32), indices(seeds[r], b[r], n, n, stream=3)[None], n)
+        number = jnp.where(pending[r], b[r], 0)  # always b[r], but XLA would hoist that out of a batch of one
+        fresh = _add_draws(jnp.zeros((1, width), U32), indices(seeds[r], number, n, n, stream=3)[None], n)
         return lax.dynamic_update_index_in_dim(packed, fresh, r, 0), pending.at[r].set(False)
 
     return lax.while_loop(lambda state: state[1].any(), redraw, (packed, (missing < 0) | (missing > spare)))[0]
