@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import inspect
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 from jboot._core.tracing import is_concrete
@@ -56,6 +56,6 @@ def explaining_failures() -> Iterator[None]:
         _explaining.reset(token)
 
 
-def explain(succeeded: Any, cause: str) -> None:
-    if _explaining.get() and is_concrete(succeeded) and not succeeded:
+def explain(succeeded: Callable[[], Any], cause: str) -> None:
+    if _explaining.get() and is_concrete(verdict := succeeded()) and not verdict:
         raise ValueError(cause)

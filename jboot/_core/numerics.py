@@ -40,6 +40,12 @@ def finite_or_zero(x: Array) -> Array:
     return jnp.where(jnp.isfinite(x), x, 0)
 
 
+def times(a: Array, b: Array) -> Array:
+    """A product in which an infinity has no gradient, and zero times anything is zero."""
+    unbounded = jnp.where((a == 0) | (b == 0), 0, lax.stop_gradient(a * b))
+    return jnp.where(jnp.isfinite(a) & jnp.isfinite(b), finite_or_zero(a) * finite_or_zero(b), unbounded)
+
+
 def magnitude(x: Array, axis: int | None = 0) -> Array:
     """The largest size in `x`, or 1. Dividing by it keeps squares and cubes within range."""
     largest = jnp.max(jnp.abs(lax.stop_gradient(x)), axis=axis)

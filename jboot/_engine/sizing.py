@@ -156,8 +156,9 @@ def choose_batch(program: Program, count: int, requested: int | None, device: An
 def check_room(program: Program, count: int, device: Any, argument: str) -> None:
     """Refuses what cannot fit: XLA would abort the process."""
     needed, memory = count * count_bytes(jax.tree.leaves(program.shapes[0])), memory_of(device)
-    if needed > memory:
+    if 2 * needed > memory:  # any reduction needs as much again
         raise ValueError(
-            f"{argument} is too large: the {count:,} results on a device need {needed / 1e9:,.1f} GB, but it has "
+            f"{argument} is too large: the {count:,} results on a device need {needed / 1e9:,.1f} GB and room "
+            f"to work, but it has "
             f"{memory / 1e9:,.1f} GB. Lower {argument}, return fewer numbers, or pass a mesh of more devices."
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboot._core.numerics import real
+from jboot._core.numerics import epsilon, real
 from jboot._core.types import Index, Rows, Seed, Vector
 from jboot._engine.cpu import lanes, stage
 from jboot._engine.threefry import U32, hash_words, words
@@ -102,6 +102,36 @@ def log_gammas(seed: Seed, b: Index, count: int, shape: float) -> Vector:
     start = (jnp.int32(0), jnp.full(count, jnp.nan, real()))
     logs = lax.while_loop(lambda state: jnp.isnan(state[1]).any(), propose, start)[1] + math.log(d)
     return logs - exponentials(seed, b, count) / shape if shape < 1 else logs
+
+
+def poissons(seed: Seed, b: Index, means: Vector) -> Vector:
+    """A Poisson count at each mean: by inversion below 10, and else by Hörmann's (1993) transformed rejection."""
+    small, level = means < 10, uniforms(seed, b, len(means))
+
+    def invert(k: Array, state: tuple[Vector, ...]) -> tuple[Vector, ...]:
+        count, chance, total = state
+        going = (level > total) & (chance > 1e-2 * epsilon())  # the running total may round to just under 1
+        chance = chance * means / jnp.asarray(k).astype(real())
+        return count + going.astype(real()), chance, total + chance
+
+    start: tuple[Vector, ...] = (jnp.zeros_like(level), jnp.exp(-means), jnp.exp(-means))
+    mean = jnp.where(small | ~jnp.isfinite(means), 10, means)
+    width = 0.931 + 2.53 * jnp.sqrt(mean)
+    bend, ceiling = 0.02483 * width - 0.059, 1.1239 + 1.1328 / (width - 3.4)
+
+    def propose(state: tuple[Array, Vector]) -> tuple[Array, Vector]:
+        attempt, accepted = state
+        u, v = (uniforms(seed, b, len(means), 2 * attempt + i) for i in (1, 2))
+        edge = jnp.minimum(u, 1 - u)
+        k = jnp.floor((2 * bend / edge + width) * (u - 0.5) + mean + 0.43)
+        # Stirling's form has no large terms to cancel.
+        stirling = k - mean - k * jnp.log1p((k - mean) / mean) - jnp.log(2 * math.pi * k) / 2 - 1 / (12 * k)
+        log_chance = jnp.where(k < 100, k * jnp.log(mean) - mean - lax.lgamma(k + 1), stirling)
+        passes = (k >= 0) & (jnp.log(v * ceiling / (bend / edge**2 + width)) <= log_chance)
+        return attempt + 1, jnp.where((accepted < 0) & passes, k, accepted)
+
+    counts = jnp.where(small, lax.fori_loop(1, 46, invert, start, unroll=9)[0], -1)
+    return lax.while_loop(lambda state: (state[1] < 0).any(), propose, (jnp.int32(0), counts))[1]
 
 
 def unpack(packed: Array, width: int, count: int, unit: Any = None) -> Array:

@@ -22,8 +22,8 @@ def checked_weights(weights: Any, n: int) -> Any:
     weights = as_floats(weights, "weights")
     if weights.shape != (n,):
         raise ValueError(f"weights must have one entry for each row, shape ({n},), but has shape {weights.shape}.")
-    if is_concrete(weights) and (np.asarray(weights) < 0).any():
-        raise ValueError(f"weights must not be negative, but the least is {np.min(np.asarray(weights)):g}.")
+    if is_concrete(weights) and not (np.asarray(weights) >= 0).all():
+        raise ValueError(f"weights must not be negative or NaN, but the least is {np.min(np.asarray(weights)):g}.")
     return weights
 
 
@@ -33,22 +33,30 @@ def _floats(leaf: Any) -> Any:
     return leaf.astype(real())
 
 
-def rows_and_weights(data: Any, weights: Any) -> tuple[PyTree, Weights]:
-    data = jax.tree.map(_floats, as_numbers(data))
-    return data, checked_weights(weights, check_rows(data, "data", least=1))
+def without_offset(leaf: Any) -> Any:
+    """For a statistic that ignores location. A large integer has digits that a float would lose."""
+    if leaf.dtype.kind != "i":
+        return leaf
+    return leaf - leaf.max(axis=0, keepdims=True).clip(max=0) - leaf.min(axis=0, keepdims=True).clip(min=0)
+
+
+def rows_and_weights(data: Any, weights: Any, *, shift: bool = False) -> tuple[PyTree, Weights]:
+    data = as_numbers(data)
+    weights = checked_weights(weights, check_rows(data, "data", least=1))
+    return jax.tree.map(lambda leaf: _floats(without_offset(leaf) if shift else leaf), data), weights
 
 
 def is_pair(data: Any) -> bool:
     return isinstance(data, tuple | list) and len(data) == 2
 
 
-def as_vector(values: Any, name: str) -> Vector:
+def as_vector(values: Any, name: str, dtype: Any = None) -> Vector:
     """A column of shape (n, 1) becomes (n,): against a vector it would broadcast to n × n."""
     leaves = jax.tree.leaves(values)
     if len(leaves) != 1 or leaves[0].shape[1:] not in ((), (1,)):
         shapes = ", ".join(str(leaf.shape) for leaf in leaves)
         raise ValueError(f"{name} must hold one number for each row, but has shape {shapes}.")
-    return leaves[0].reshape(-1).astype(real())
+    return leaves[0].reshape(-1).astype(dtype or real())
 
 
 def as_matrix(values: Any, name: str, dtype: Any = None) -> Matrix:

@@ -13,8 +13,8 @@ from jboot._core.numerics import epsilon
 from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._estimators.arguments import regression_pair, rows_and_weights
-from jboot._estimators.least_squares import SINGULAR_DESIGN, without_gaps
-from jboot._estimators.linalg import SINGULAR, basis_of, factor, inverse_root
+from jboot._estimators.least_squares import ols, without_gaps
+from jboot._estimators.linalg import SINGULAR, basis_of, factor, in_a_sound_basis, inverse_root
 from jboot._estimators.moments import weighted_gram
 from jboot._inputs.estimators import faster_unweighted
 
@@ -40,6 +40,13 @@ def check_response(y: Any, family: str, name: str = "y") -> None:
         raise ValueError(
             f"For the {family} family, {name} must {allowed}. Row {stray.argmax()} has {values[stray][0]:g}."
         )
+
+
+def check_drawable(y: Any, family: str) -> None:
+    """A fit accepts proportions, but draws of 0 and 1 would stand for other data."""
+    check_response(y, family)
+    if family == "binomial" and is_concrete(y) and not np.isin(np.asarray(y), (0, 1)).all():
+        raise ValueError("To draw binomial responses, y must hold only 0 and 1. For proportions, resample the rows.")
 
 
 def row_terms(eta: Vector, y: Vector, family: str) -> tuple[Vector, Vector, Vector]:
@@ -72,20 +79,22 @@ class _Search(NamedTuple):
     steps: Array
 
 
-def newton(z: Matrix, y: Vector, weights: Weights, start: Vector, family: str, noise: Scalar | float = 0.0) -> Fit:
+def newton(
+    z: Matrix, y: Vector, weights: Weights, start: Vector, family: str, noise: Scalar | float = 0.0, shared: bool = True
+) -> Fit:
     """Halves any step that raises the deviance. Under separation the steps never shrink, which shows it."""
     z, y, weights, start = lax.stop_gradient((z, y, weights, start))
-    n, p = z.shape
-    eye, floor = jnp.eye(p, dtype=z.dtype), epsilon() * weights.sum()
+    eye, floor = jnp.eye(z.shape[1], dtype=z.dtype), epsilon() * weights.sum()
+    metric = z.T @ z / len(z) if shared else weighted_gram(z, weights, shared) / weights.sum()
 
     def is_small(step: Vector, position: Vector) -> Array:
-        # The step is taken all the same, which squares the error.
-        return (step**2).sum() < epsilon() ** 0.85 * n + (8 * epsilon()) ** 2 * (position**2).sum()
+        # The mean square change in xβ. The step is taken all the same, which squares the error.
+        return step @ metric @ step < epsilon() ** 0.85 + (8 * epsilon()) ** 2 * (position @ metric @ position)
 
     def advance(s: _Search) -> _Search:
         trial = s.position + s.step
         losses, residuals, variances = row_terms(trial @ z.T, y, family)
-        loss, hessian = (weights * losses).sum(), weighted_gram(z, weights * variances)
+        loss, hessian = (weights * losses).sum(), weighted_gram(z, weights * variances, shared)
         score = (weights * residuals) @ z
         root = inverse_root(hessian + SINGULAR / 4 * epsilon() * jnp.diagonal(hessian).max() * eye)
         step = root @ (score @ root)
@@ -102,40 +111,58 @@ def newton(z: Matrix, y: Vector, weights: Weights, start: Vector, family: str, n
     return Fit(jnp.where(converged, end.position + end.step, end.position), end.loss, converged)
 
 
-def cold_start(z: Matrix, y: Vector, family: str) -> Vector:
-    return jnp.zeros(z.shape[1], z.dtype) if family == "binomial" else jnp.log(y + 0.1 * y.mean() + 1e-10) @ z
+def cold_start(z: Matrix, y: Vector, family: str, masses: Vector | float = 1.0) -> Vector:
+    """For a basis that is orthonormal under `masses`."""
+    offset = jnp.minimum(0.1 * y.mean(), 0.5) + 1e-10
+    return jnp.zeros(z.shape[1], z.dtype) if family == "binomial" else (masses * jnp.log(y + offset)) @ z
+
+
+def _likely_variances(x: Matrix, y: Vector, family: str) -> Vector:
+    """Roughly each row's weight in the Hessian, which would look singular in a basis that ignored them."""
+    if family == "poisson":
+        return (y + 0.5) / (y.mean() + 0.5)
+    # A row far from both its neighbours is an outlier, whose probability will be nearly 0 or 1.
+    gaps = jnp.abs(x - jnp.roll(x, 1, axis=0))
+    logs = jnp.log(jnp.where(gaps > 0, gaps, 1)).sum(axis=0) / jnp.maximum((gaps > 0).astype(x.dtype).sum(axis=0), 1)
+    distances = jnp.minimum(gaps, jnp.roll(gaps, -1, axis=0)) * jnp.exp(-logs)[None]
+    return 1 / jnp.maximum(distances.max(axis=1) / 100, 1) ** 2
 
 
 @compiled(static=("family",))
-def _glm(x: Matrix, y: Vector, weights: Weights | None, family: str) -> tuple[Vector, Array, Array]:
+def _glm(x: Matrix, y: Vector, weights: Weights | None, family: str) -> Vector:
     ones = jnp.ones_like(y)
-    x, y, complete = without_gaps(x, y, ones if weights is None else weights, in_range(y, family))
-    basis = basis_of(x)
-    z, start = basis.z, cold_start(basis.z, y, family)
-    fit = newton(z, y, ones, start, family, basis.noise)
-    if weights is not None:  # the full sample's fit ignores the weights, so the driver makes it once
-        fit = newton(z, y, weights, jnp.where(fit.converged, fit.position, start), family, basis.noise)
     w = ones if weights is None else weights
-    solution = jnp.where(fit.converged, fit.position, 0)
+    x, y, complete = without_gaps(x, y, w, in_range(y, family))
+    guess = _likely_variances(*lax.stop_gradient((x, y)), family)
 
-    def score(position: Vector) -> Vector:
-        return (w * row_terms(position @ z.T, y, family)[1]) @ z
+    def fit(own: Weights | None) -> Vector:
+        masses = guess if own is None else guess * own
+        basis = basis_of(x, masses)
+        z, start = basis.z, cold_start(basis.z, y, family, masses)
+        if own is None and weights is not None:  # this fit ignores the weights, so the driver makes it once
+            whole = newton(z, y, ones, start, family, basis.noise)
+            start = jnp.where(whole.converged, whole.position, start)
+        found = newton(z, y, w, start, family, basis.noise, shared=own is None)
 
-    def tangent_solve(linear: Any, right: Vector) -> Vector:
-        return -factor(-jax.jacfwd(linear)(jnp.zeros_like(right))).solve(right)
+        def score(position: Vector) -> Vector:
+            return (w * row_terms(position @ z.T, y, family)[1]) @ z
 
-    position = lax.custom_root(score, solution, lambda _, found: found, tangent_solve)
-    succeeded = complete & basis.full_rank & fit.converged
-    return jnp.where(succeeded, basis.transform @ position, jnp.nan), basis.full_rank, fit.converged
+        def tangent_solve(linear: Any, right: Vector) -> Vector:
+            return -factor(-jax.jacfwd(linear)(jnp.zeros_like(right))).solve(right)
+
+        position = lax.custom_root(score, jnp.where(found.converged, found.position, 0), lambda _, x: x, tangent_solve)
+        return jnp.where(basis.full_rank & found.converged, basis.transform @ position, jnp.nan)
+
+    return jnp.where(complete, in_a_sound_basis(fit, weights), jnp.nan)
 
 
 def fit_glm(data: Any, weights: Any, family: str) -> Vector:
     data, checked = rows_and_weights(data, weights)
     x, y = regression_pair(data)
     check_response(y, family)
-    coefficients, full_rank, converged = _glm(x, y, None if weights is None else checked, family=family)
-    explain(full_rank, SINGULAR_DESIGN)
-    explain(converged, _NO_MAXIMUM)
+    coefficients = _glm(x, y, None if weights is None else checked, family=family)
+    # Least squares raises if the fault is the design's.
+    explain(lambda: ~jnp.isnan(coefficients).any() | jnp.isnan(ols((x, y), weights)).any(), _NO_MAXIMUM)
     return coefficients
 
 

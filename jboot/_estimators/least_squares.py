@@ -12,11 +12,12 @@ from jboot._core.numerics import finite_or_zero, magnitude, real, rescaled, wher
 from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._estimators.arguments import as_matrix, regression_pair, rows_and_weights
-from jboot._estimators.linalg import basis_of, factor
+from jboot._estimators.linalg import basis_of, factor, in_a_sound_basis
 from jboot._estimators.moments import weighted_gram
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays, refuse_unreadable
 from jboot._inputs.data import check_rows
+from jboot._inputs.estimators import faster_unweighted
 
 SINGULAR_DESIGN = (
     "The design x is singular: its columns are linearly dependent, to within rounding, or outnumber its rows. "
@@ -33,34 +34,49 @@ def without_gaps(x: Matrix, y: Vector, weights: Weights, valid: Array | bool = T
 
 
 @compiled
-def _least_squares(x: Matrix, y: Vector, weights: Weights, penalty: Scalar | None) -> tuple[Vector, Array]:
-    x, y, complete = without_gaps(x, y, weights)
+def _least_squares(x: Matrix, y: Vector, weights: Weights | None, penalty: Scalar | None) -> Vector:
+    w = jnp.ones_like(y) if weights is None else weights
+    x, y, complete = without_gaps(x, y, w)
     n, p = x.shape
     stacked = x
     if penalty is not None:  # the penalty is p more rows, which the basis must allow for
         stacked = jnp.concatenate([x, jnp.sqrt(lax.stop_gradient(penalty)) * jnp.eye(p, dtype=x.dtype)])
-    basis = basis_of(stacked)
-    z = basis.z[:n]
-    # Solving for the change from the full sample's fit makes rounding small beside the sampling error.
-    start = lax.stop_gradient(y @ z)
-    residuals = y - start @ z.T
-    unit = magnitude(residuals)
-    gram, score = weighted_gram(z, weights), weights @ (z * rescaled(residuals, unit)[:, None])
-    if penalty is not None:
-        shrinkage = (penalty * basis.transform).T @ basis.transform
-        gram, score = gram + shrinkage, score - rescaled(shrinkage @ start, unit)
-    system = factor(gram, basis.noise)
-    coefficients = basis.transform @ start + basis.transform @ system.solve(score) * unit
-    return jnp.where(complete & basis.full_rank & system.regular, coefficients, jnp.nan), basis.full_rank
+
+    def fit(own: Weights | None) -> Vector:
+        basis = basis_of(stacked, None if own is None else jnp.pad(own, (0, len(stacked) - n), constant_values=1))
+        z, masses = basis.z[:n], jnp.ones_like(y) if own is None else lax.stop_gradient(own)
+        if penalty is not None:  # in a direction that only the penalty fixes, the rows hold mere rounding
+            z = z - lax.stop_gradient(jnp.where((masses @ z**2 < basis.errors**2)[None], z, 0))
+        # Solving for the change from a first fit makes rounding small beside the sampling error.
+        start = lax.stop_gradient((masses * y) @ z)
+        residuals = y - start @ z.T
+        unit = magnitude(residuals)
+        gram, score = weighted_gram(z, w, shared=own is None), w @ (z * rescaled(residuals, unit)[:, None])
+        if penalty is not None:
+            shrinkage = (penalty * basis.transform).T @ basis.transform
+            gram, score = gram + shrinkage, score - rescaled(shrinkage @ start, unit)
+        system = factor(gram, basis.noise)
+        coefficients = basis.transform @ start + basis.transform @ system.solve(score) * unit
+        return jnp.where(basis.full_rank & system.regular, coefficients, jnp.nan)
+
+    return jnp.where(complete, in_a_sound_basis(fit, weights), jnp.nan)
+
+
+def check_finite(x: Matrix, y: Vector) -> None:
+    if is_concrete((x, y)):
+        explain(lambda: np.isfinite(x).all() and np.isfinite(y).all(), "x and y must be finite. Remove the other rows.")
 
 
 def _fit(data: Any, weights: Any, penalty: Any) -> Vector:
-    data, weights = rows_and_weights(data, weights)
-    coefficients, full_rank = _least_squares(*regression_pair(data), weights, penalty)
-    explain(full_rank, SINGULAR_DESIGN)
+    data, checked = rows_and_weights(data, weights)
+    x, y = regression_pair(data)
+    coefficients = _least_squares(x, y, None if weights is None else checked, penalty)
+    check_finite(x, y)
+    explain(lambda: ~jnp.isnan(coefficients).any(), SINGULAR_DESIGN)
     return coefficients
 
 
+@faster_unweighted
 def ols(data: Any, weights: Any = None) -> Vector:
     """Weighted least squares on `(x, y)`: the coefficients, or NaN where the weighted design is singular.
 

@@ -3,13 +3,14 @@
 Batched LAPACK calls can deadlock on a CPU, and the gradient of `lstsq` is wrong where singular values repeat.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jboot._core.numerics import epsilon, magnitude
-from jboot._core.types import Matrix, Scalar, Vector
+from jboot._core.numerics import epsilon, magnitude, where_rarely
+from jboot._core.types import Matrix, Scalar, Vector, Weights
 
 SINGULAR = 20  # an eigenvalue within this many rounding errors of zero is zero
 
@@ -57,21 +58,27 @@ class Basis(NamedTuple):
 
     z: Matrix
     transform: Matrix
-    noise: Scalar  # the eigenvalue that rounding in z could give to a singular Gram matrix
+    errors: Vector  # how much of each column of z could be rounding
     full_rank: Array
 
+    @property
+    def noise(self) -> Scalar:
+        """The eigenvalue that rounding in z could give to a singular Gram matrix."""
+        return self.errors.max() ** 2
 
-def basis_of(x: Matrix) -> Basis:
-    """Any invertible T gives the same fit, so T is a constant to every derivative."""
+
+def basis_of(x: Matrix, weights: Weights | None = None) -> Basis:
+    """Orthonormal under the weights. Any invertible T gives the same fit, so T is a constant to derivatives."""
     fixed, eye = lax.stop_gradient(x), jnp.eye(x.shape[1], dtype=x.dtype)
+    roots = jnp.ones((len(x), 1), x.dtype) if weights is None else jnp.sqrt(lax.stop_gradient(weights))[:, None]
     # With an intercept the other columns can be centred, which for calendar years loses no digit at all.
     constant = (fixed == fixed[:1]).all(axis=0) & (fixed[0] != 0)
     intercept = constant & (jnp.cumsum(constant.astype(jnp.int32)) == 1)
-    centre = jnp.where(intercept.any() & ~constant, fixed.mean(axis=0), 0)
+    centre = jnp.where(intercept.any() & ~constant, (roots**2 * fixed).sum(axis=0) / (roots**2).sum(), 0)
     centring = eye - jnp.outer(jnp.where(intercept, 1 / jnp.where(intercept, fixed[0], 1), 0), centre)
-    unit = magnitude(fixed - centre[None])
+    unit = magnitude(roots * (fixed - centre[None]))
     scaled = (x - centre[None] * _intercept_column(x, intercept)) * (1 / unit)[None]
-    start = lax.stop_gradient(scaled)
+    start = roots * lax.stop_gradient(scaled)
 
     def refine(_: Array, transform: Matrix) -> Matrix:
         # Shifted Cholesky QR (Fukaya and others 2020): each pass gains half the digits of a float.
@@ -83,16 +90,24 @@ def basis_of(x: Matrix) -> Basis:
     inner = lax.fori_loop(0, 4, refine, eye)
     transform, z = centring @ (inner / unit[:, None]), scaled @ inner
 
-    def amplification(columns: Matrix, by: Matrix) -> Scalar:
+    def errors(columns: Matrix, by: Matrix) -> Vector:
         sizes = magnitude(columns)
         norms = jnp.sqrt(((columns / sizes[None]) ** 2).sum(axis=0))
-        return jnp.sqrt(((by * sizes[:, None] * norms[:, None]) ** 2).sum(axis=0).max())
+        return 2 * epsilon() * jnp.sqrt(((by * sizes[:, None] * norms[:, None]) ** 2).sum(axis=0))
 
     # A direction that rounding x could account for is no direction, though T has scaled it up to length 1.
-    full_rank = (amplification(fixed, transform) * epsilon() < 0.25) & (
-        (lax.stop_gradient(z) ** 2).sum(axis=0) > 0.5
-    ).all()
-    return Basis(z, transform, (2 * epsilon() * amplification(start, inner)) ** 2, full_rank)
+    lengths = ((roots * lax.stop_gradient(z)) ** 2).sum(axis=0)
+    full_rank = ((errors(roots * fixed, transform) < 0.5) & (lengths > 0.5)).all()
+    return Basis(z, transform, errors(start, inner), full_rank)
+
+
+def in_a_sound_basis(fit: Callable[[Weights | None], Vector], weights: Weights | None) -> Vector:
+    """Fits in the full sample's basis, which all resamples share, and where that fails in the weights' own.
+
+    A resample can be well posed and yet look singular in the shared basis: one that omits a far outlier does.
+    """
+    shared = fit(None)
+    return shared if weights is None else where_rarely(jnp.isnan(shared).any(), lambda: fit(weights), shared)
 
 
 def _intercept_column(x: Matrix, intercept: Array) -> Matrix:

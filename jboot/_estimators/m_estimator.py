@@ -9,13 +9,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jboot._core.alerts import explain
-from jboot._core.numerics import count_rows, epsilon, real, safe_divide
+from jboot._core.numerics import count_rows, epsilon, real
 from jboot._core.records import Record, static
 from jboot._core.tracing import compiled
-from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
+from jboot._core.types import PyTree, Scalar, Vector, Weights
 from jboot._engine.variates import coin_flips
 from jboot._estimators.arguments import checked_weights
-from jboot._estimators.linalg import Factored, factor
+from jboot._estimators.minimise import Objective, Search, Test, descend, descend_in_any_units, polish, solve_hessian
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows
@@ -23,27 +23,11 @@ from jboot._inputs.functions import Function
 from jboot._inputs.models import as_parameters, check_optimizer, row_losses
 from jboot._inputs.precision import narrow
 
-_MOST_DENSE = 256  # parameters; past this the Hessian is never formed
 _NEAR = 0.05  # a gradient this small beside one row's is close enough for Newton's steps to finish
 _NOT_CONVERGED = (
     "The m_estimator found no strict minimum on this sample. Raise max_steps, change the optimizer or init, "
     "or check that the loss is smooth and determines every parameter."
 )
-
-
-def _factor_scaled(hessian: Matrix) -> tuple[Factored, Vector]:
-    """With a unit diagonal, so that the parameters' units do not look like singularity."""
-    diagonal = jnp.diagonal(lax.stop_gradient(hessian))
-    scale = lax.rsqrt(jnp.where(diagonal > 0, diagonal, 1))
-    return factor(hessian * scale[:, None] * scale[None]), scale
-
-
-def _solve(linear: Callable[[Vector], Vector], right: Vector) -> tuple[Vector, Array]:
-    """Solves with a Hessian given as a function, and says whether it is positive definite."""
-    if len(right) > _MOST_DENSE:
-        return jax.scipy.sparse.linalg.cg(linear, right, tol=epsilon() ** 0.75)[0], jnp.array(True)
-    system, scale = _factor_scaled(jax.jacfwd(linear)(jnp.zeros_like(right)))
-    return scale * system.solve(scale * right), system.regular
 
 
 class MEstimator(Record):
@@ -57,64 +41,8 @@ class MEstimator(Record):
         data = jax.tree.map(narrow, as_arrays(data))
         n = check_rows(data, "data", least=1)
         parameters, converged = _fit(self, data, None if weights is None else checked_weights(weights, n))
-        explain(converged, _NOT_CONVERGED)
+        explain(lambda: converged, _NOT_CONVERGED)
         return parameters
-
-    def _descend(self, objective: Callable[[Vector], Scalar], start: Vector, yardstick: Vector) -> Vector:
-        import optax
-
-        optimizer = optax.with_extra_args_support(self.optimizer or optax.lbfgs())
-
-        def advance(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            position, memory, value, gradient, count, _ = state
-            update, memory = optimizer.update(
-                gradient, memory, position, value=value, grad=gradient, value_fn=objective
-            )
-            moved = position + update
-            new_value, gradient = jax.value_and_grad(objective)(moved)
-            # A line search that gains nothing has run out of digits. A user's optimizer may just be warming up.
-            stuck = ~jnp.isfinite(new_value) | ((self.optimizer is None) & ~(new_value < value))
-            return moved, memory, new_value, gradient, count + 1, stuck
-
-        def unfinished(state: tuple[Any, ...]) -> Array:
-            *_, gradient, count, stuck = state
-            if self.tolerance is None:
-                small = (jnp.abs(gradient) <= epsilon() ** 0.4 * yardstick).all()
-            else:
-                small = jnp.linalg.norm(gradient) <= self.tolerance
-            return ~small & ~stuck & (count < self.max_steps)
-
-        first = (start, optimizer.init(start), *jax.value_and_grad(objective)(start), jnp.int32(0), jnp.array(False))
-        return lax.while_loop(unfinished, advance, first)[0]
-
-    def _polish(
-        self, objective: Callable[[Vector], Scalar], position: Vector, yardstick: Vector
-    ) -> tuple[Vector, Array]:
-        """Newton's steps give the last digits, and tell a minimum from a slope that only flattens out.
-
-        Near a minimum the curvature along a step hardly changes. Under separation it falls by a factor of e.
-        """
-        gradient_at = jax.grad(objective)
-
-        def newton_step(state: tuple[Any, ...]) -> tuple[Any, ...]:
-            position, _, count = state
-            gradient, curvature = jax.linearize(gradient_at, position)
-            step, regular = _solve(curvature, -gradient)
-            before, after = (step @ curvature(step), step @ jax.jvp(gradient_at, (position + step,), (step,))[1])
-            negligible = (jnp.abs(step) <= epsilon() ** 0.5 * jnp.abs(position)).all()
-            settled = regular & (before >= 0) & (negligible | (jnp.abs(safe_divide(after, before, 1) - 1) < 0.05))
-            return position + step, jnp.where(settled, state[1] + 1, 0), count + 1
-
-        near = (jnp.abs(gradient_at(position)) <= _NEAR * yardstick).all()
-        start = (position, jnp.int32(0), jnp.int32(0))
-        position, settled, _ = lax.while_loop(lambda s: (s[1] < 2) & (s[2] < 6), newton_step, start)
-        gradient = gradient_at(position)
-        if self.tolerance is None:
-            rounding = jnp.abs(jax.jvp(gradient_at, (position,), (4 * epsilon() * position,))[1])
-            small = (jnp.abs(gradient) <= epsilon() ** 0.4 * yardstick + rounding).all()
-        else:
-            small = jnp.linalg.norm(gradient) <= self.tolerance
-        return position, near & small & (settled >= 2)
 
 
 def _yardstick(losses: Callable[[Vector], Vector], position: Vector, n: int) -> Vector:
@@ -133,21 +61,30 @@ def _fit(model: MEstimator, data: PyTree, weights: Weights | None) -> tuple[PyTr
     def losses(position: Vector) -> Vector:
         return row_losses(model.loss, unravel(position), data)
 
-    def objective_for(w: Weights) -> Callable[[Vector], Scalar]:
+    def objective_for(w: Weights) -> Objective:
         def objective(position: Vector) -> Scalar:
             values = losses(position)
             return w @ jnp.where(jnp.isfinite(values) | (w > 0), values, 0) / w.sum()
 
         return objective
 
-    def minimise(objective: Callable[[Vector], Scalar], start: Vector) -> tuple[Vector, Scalar]:
-        rough = _yardstick(losses, start, n)
-        position = model._descend(objective, start, rough)
-        # A perfect fit leaves the rows no gradient to measure by.
-        position, converged = model._polish(
-            objective, position, _yardstick(losses, position, n) + epsilon() ** 0.25 * rough
-        )
-        return position, converged.astype(real())  # an auxiliary output must be a float
+    def test_at(position: Vector, share: float = epsilon() ** 0.4) -> Test:
+        yardstick = _yardstick(losses, position, n)
+        return lambda gradient: (jnp.abs(gradient) <= share * yardstick).all()
+
+    def small_at(position: Vector) -> Test:
+        return test_at(position) if model.tolerance is None else lambda g: jnp.linalg.norm(g) <= model.tolerance
+
+    def minimise(objective: Objective, start: Vector) -> tuple[Vector, Scalar]:
+        if model.optimizer is None:
+            search = descend_in_any_units(objective, start, small_at, model.max_steps)
+        else:
+            first = Search(start, jnp.int32(0), jnp.array(False))
+            search = descend(objective, first, model.optimizer, unravel, small_at(start), model.max_steps, patient=True)
+        near = search.finished | test_at(search.position, _NEAR)(jax.grad(objective)(search.position))
+        position, strict, at_rounding = polish(objective, search.position)
+        small = small_at(position)(jax.grad(objective)(position)) | (at_rounding & (model.tolerance is None))
+        return position, (near & strict & small).astype(real())  # an auxiliary output must be a float
 
     def solution(w: Weights, start: Vector) -> tuple[Vector, Array]:
         objective = objective_for(w)
@@ -155,7 +92,7 @@ def _fit(model: MEstimator, data: PyTree, weights: Weights | None) -> tuple[PyTr
             jax.grad(objective),
             start,
             lambda _, start: minimise(objective, start),
-            lambda linear, right: _solve(linear, right)[0],
+            lambda linear, right: solve_hessian(linear, right)[0],
             has_aux=True,
         )
         return position, converged > 0

@@ -19,11 +19,11 @@ _FEATURE_CELLS = 2**25  # per-row products take n × k² / 2 cells; past this, m
 _CANCELLATION = 64  # a difference this much smaller than its terms is worked out again another way
 
 
-def weighted_gram(x: Matrix, weights: Weights) -> Matrix:
-    """xᵀ diag(weights) x."""
+def weighted_gram(x: Matrix, weights: Weights, shared: bool = True) -> Matrix:
+    """xᵀ diag(weights) x. Products of columns pay only if all resamples share x."""
     n, k = x.shape
     first, second = np.triu_indices(k)
-    if n * len(first) > _FEATURE_CELLS:
+    if not shared or n * len(first) > _FEATURE_CELLS:
         return (x * weights[:, None]).T @ x
     place = np.zeros((k, k), np.int32)
     place[first, second] = place[second, first] = np.arange(len(first))
@@ -44,6 +44,7 @@ def weighted_mean(x: Array, weights: Weights) -> Array:
     size = jnp.abs(lax.stop_gradient(columns)).mean(axis=0)
     clean = finite_or_zero(columns)
     centre = _centre(clean)
+    centre = jnp.where(4 * jnp.abs(centre) > size[None], centre, 0)  # values of both signs need none
     usual = centre[0] + weights @ (clean - centre) / total
 
     def uncentred() -> Vector:
@@ -52,7 +53,7 @@ def weighted_mean(x: Array, weights: Weights) -> Array:
         return weights @ clean / total + jnp.where(up, jnp.inf, 0) - jnp.where(down, jnp.inf, 0)
 
     # Outliers of weight 0 would swamp the other rows, and infinite ones would give 0 × inf.
-    swamped = (4 * jnp.abs(centre[0]) > size) & (_CANCELLATION * jnp.abs(usual) < size)
+    swamped = _CANCELLATION * jnp.abs(usual) < jnp.abs(centre[0])
     return where_rarely(swamped | ~jnp.isfinite(size), uncentred, usual).reshape(x.shape[1:])
 
 
@@ -117,10 +118,11 @@ def _association(data: PyTree, weights: Weights, ddof: float | None) -> Array:
     x = jnp.stack(pair_of_vectors(data), axis=1) if is_pair(data) else as_matrix(data, "data")
     moments, unit = _second_moments(x, weights, crossed=True)
     if ddof is None:
-        spread = jnp.sqrt(jnp.diagonal(moments))
+        varies = jnp.diagonal(moments) > 0
+        spread = jnp.sqrt(jnp.where(varies, jnp.diagonal(moments), 1))
         matrix = moments / spread[:, None] / spread[None]
-        exact = jnp.where(jnp.eye(len(unit), dtype=bool), 1, jnp.sign(matrix))
-        matrix = jnp.where((jnp.abs(matrix) > 1) | (jnp.eye(len(unit), dtype=bool) & ~jnp.isnan(matrix)), exact, matrix)
+        matrix = jnp.where((jnp.abs(matrix) > 1) | jnp.eye(len(unit), dtype=bool), jnp.sign(matrix), matrix)
+        matrix = jnp.where(varies[:, None] & varies[None], matrix, jnp.nan)
     else:
         matrix = moments * _correction(weights, ddof) * unit[:, None] * unit[None]
     return matrix[0, 1] if is_pair(data) else matrix
@@ -155,7 +157,7 @@ def var(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
         >>> round(float(jboot.stats.var([1.0, 2.0, 6.0], ddof=1)), 4)
         7.0
     """
-    return _spread(*rows_and_weights(data, weights), ddof=_ddof(ddof), root=False)
+    return _spread(*rows_and_weights(data, weights, shift=True), ddof=_ddof(ddof), root=False)
 
 
 def std(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
@@ -165,7 +167,7 @@ def std(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
         >>> round(float(jboot.stats.std([1.0, 9.0, 5.0], [1, 0, 1])), 4)
         2.0
     """
-    return _spread(*rows_and_weights(data, weights), ddof=_ddof(ddof), root=True)
+    return _spread(*rows_and_weights(data, weights, shift=True), ddof=_ddof(ddof), root=True)
 
 
 def cov(data: Any, weights: Any = None, *, ddof: float = 0) -> Array:
@@ -175,7 +177,7 @@ def cov(data: Any, weights: Any = None, *, ddof: float = 0) -> Array:
         >>> round(float(jboot.stats.cov(([1.0, 2.0, 3.0], [2.0, 4.0, 6.0]), ddof=1)), 4)
         2.0
     """
-    return _association(*rows_and_weights(data, weights), ddof=_ddof(ddof))
+    return _association(*rows_and_weights(data, weights, shift=True), ddof=_ddof(ddof))
 
 
 def corr(data: Any, weights: Any = None) -> Array:
@@ -185,7 +187,7 @@ def corr(data: Any, weights: Any = None) -> Array:
         >>> round(float(jboot.stats.corr(([1.0, 2.0, 3.0], [1.0, 3.0, 2.0]))), 4)
         0.5
     """
-    return _association(*rows_and_weights(data, weights), ddof=None)
+    return _association(*rows_and_weights(data, weights, shift=True), ddof=None)
 
 
 def ratio(data: Any, weights: Any = None) -> Array:

@@ -11,9 +11,9 @@ from jax import Array, lax
 from jboot._core.numerics import magnitude, real, rescaled, safe_divide
 from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import Matrix, Scalar, Vector
-from jboot._estimators.arguments import as_matrix, as_vector
+from jboot._estimators.arguments import as_matrix, as_vector, without_offset
 from jboot._inputs import options
-from jboot._inputs.data import load
+from jboot._inputs.data import read_whole
 
 _SHORTEST = 11  # the rule looks at ⌈√n⌉ + 5 lags, and needs a pair of values at each
 
@@ -22,7 +22,7 @@ class BlockLength(NamedTuple):
     """The best mean length for the stationary scheme, and the best fixed length. Neither is rounded.
 
     Examples:
-        >>> stationary, circular = jboot.timeseries.block_length(np.sin(np.arange(200) / 5))
+        >>> stationary, circular = jboot.timeseries.block_length(np.convolve(np.sin(np.arange(200) ** 2), [1, 1]))
         >>> bool(stationary < circular)
         True
     """
@@ -116,7 +116,10 @@ def lengths_of(x: Array) -> BlockLength:
 
 
 def _series(x: Any) -> Any:
-    return load(x).screen(lambda _: True)[0].data
+    series = jax.tree.map(without_offset, read_whole(x, "x", least=2))
+    if is_concrete(series) and any(np.isinf(np.asarray(leaf)).any() for leaf in jax.tree.leaves(series)):
+        raise ValueError("x must be finite, but holds an infinity. Remove or replace it.")
+    return series
 
 
 def acf(x: Any, max_lag: int) -> Vector:

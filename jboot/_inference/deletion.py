@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jboot._core.numerics import along_rows, ravel, safe_divide
-from jboot._core.tracing import compiled
+from jboot._core.alerts import share, warn
+from jboot._core.numerics import along_rows, ravel, real, safe_divide
+from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import Index, Matrix, PyTree, Rows, Seed, Vector, Weights
 from jboot._engine.driver import Execution, bind, stack
 from jboot._engine.shuffles import permutation
@@ -63,6 +65,12 @@ def _without_rows(
     return estimator(samples.holding(parts))
 
 
+def _n_dealt(groups: Groups) -> int:
+    """How many units the deletions cover. Among many small strata, no two large groups would be alike."""
+    many_strata = groups.strata is not None and groups.count > MOST_DELETIONS // 4
+    return min(groups.n_units, MOST_DELETIONS) if many_strata else groups.n_units
+
+
 def leave_out(
     estimator: Estimator,
     samples: Samples,
@@ -76,7 +84,7 @@ def leave_out(
     count = groups.n_units if turn is None else MOST_DELETIONS
     if estimator.uses_weights:
         return stack(bind(_without_weight, estimator, samples, weights, groups, turn, part=part), count, execution)
-    size, larger = divmod(groups.n_units, count)
+    size, larger = divmod(groups.n_units if turn is None else _n_dealt(groups), count)
     runs = [(0, size + 1, larger), (larger * (size + 1), size, count - larger)]  # shapes are static
     values = [
         stack(bind(_without_rows, estimator, samples, groups, turn, part=part, skip=skip, units=units), many, execution)
@@ -86,7 +94,7 @@ def leave_out(
     return values[0] if len(values) == 1 else jax.tree.map(lambda *x: jnp.concatenate(x), *values)
 
 
-def _changes(estimate: PyTree, values: PyTree, total: Array, removed: Vector) -> Matrix:
+def _changes(estimate: PyTree, values: PyTree, total: Array | int, removed: Vector) -> Matrix:
     """The influence of what each deletion removed, as components by deletions."""
     return ((ravel(estimate)[None] - ravel(values, 1)) * (1 - removed / total)[:, None]).T
 
@@ -100,7 +108,8 @@ def jackknife_spread(
         w = group.unit_weights(w)
         removed = jnp.minimum(w, 1)
         changes = _changes(estimate, leave_out(estimator, samples, weights, group, part), w.sum(), removed)
-        influences.append(jax.vmap(centred, (0, None, None))(safe_divide(changes, removed[None]), w, group))
+        changes = jnp.where(group.is_alone()[None], 0, safe_divide(changes, removed[None]))
+        influences.append(jax.vmap(centred, (0, None, None))(changes, w, group))
         units.append(w)
     return jax.vmap(spread_and_acceleration, (0, None))(jnp.concatenate(influences, 1), jnp.concatenate(units))[0]
 
@@ -110,38 +119,48 @@ def _deal(seed: Seed, groups: Groups) -> tuple[Rows, Groups]:
     """Deals the units, shuffled inside their strata, into groups as cards are dealt.
 
     Groups that hold as many units of every stratum differ by chance alone, so those form the new strata.
+    With many strata, only the units of a random few are dealt, one to a group.
     """
-    order = permutation(child_seed(seed, 0, purpose=4), 0, groups.n_units)
-    dealt = Groups(MOST_DELETIONS)
+    seed, n = child_seed(seed, 0, purpose=4), groups.n_units
+    order, dealt, places = permutation(seed, 0, n), Groups(MOST_DELETIONS), lax.iota(jnp.int32, n)
     if groups.strata is not None:
-        order = order[jnp.argsort(groups.strata[order])]
-        ends = jnp.cumsum(jnp.bincount(groups.strata, length=groups.count)) % MOST_DELETIONS
+        strata = permutation(seed, 1, groups.count)[groups.strata]
+        order = order[jnp.argsort(strata[order])]
+        ends = jnp.cumsum(jnp.bincount(strata, length=groups.count))
+        ends = jnp.where(ends <= _n_dealt(groups), ends % MOST_DELETIONS, 0)
         kinds = jnp.cumsum(jnp.zeros(MOST_DELETIONS, jnp.int32).at[ends].set(1).at[0].set(0))
         dealt = Groups(MOST_DELETIONS, strata=kinds, count=MOST_DELETIONS)
-    return jnp.zeros_like(order).at[order].set(lax.iota(jnp.int32, len(order)) % MOST_DELETIONS), dealt
+    turns = jnp.where(places < _n_dealt(groups), places % MOST_DELETIONS, MOST_DELETIONS)
+    return jnp.zeros_like(order).at[order].set(turns), dealt
 
 
-@compiled(static=("totals",))
-def _acceleration(estimate: PyTree, values: list[PyTree], groups: list[Groups], totals: tuple[int, ...]) -> Vector:
-    influences = []
-    for value, group, total in zip(values, groups, totals, strict=True):
-        size, larger = divmod(total, group.n_units)
-        removed = (size + (jnp.arange(group.n_units) < larger).astype(jnp.int32)).astype(ravel(estimate).dtype)
-        changes = _changes(estimate, value, removed.sum(), removed)
+@compiled
+def _acceleration(
+    estimate: PyTree, values: list[PyTree], units: Sequence[Groups], deletions: list[Groups]
+) -> tuple[Vector, Array]:
+    influences, weights, failed = [], [], []
+    for value, whole, group in zip(values, units, deletions, strict=True):
+        size, larger = divmod(_n_dealt(whole), group.n_units)
+        removed = (size + (jnp.arange(group.n_units) < larger).astype(jnp.int32)).astype(real())
+        changes = jnp.where(group.is_alone()[None], 0, _changes(estimate, value, whole.n_units, removed))
         usable = jnp.isfinite(changes)
-        u = jax.vmap(centred, (0, 0, None))(jnp.where(usable, changes, 0), usable.astype(changes.dtype), group)
+        u = jax.vmap(centred, (0, 0, None))(jnp.where(usable, changes, 0), usable.astype(real()), group)
         influences.append(jnp.where(usable, u, 0))
-    u = jnp.concatenate(influences, axis=1)
-    return jax.vmap(spread_and_acceleration)(u, jnp.ones_like(u))[1]
+        weights.append(jnp.full(group.n_units, whole.n_units / _n_dealt(whole), real()))
+        failed.append(~usable.all(axis=0))
+    found = jax.vmap(spread_and_acceleration, (0, None))(jnp.concatenate(influences, 1), jnp.concatenate(weights))
+    return found[1], jnp.concatenate(failed)
 
 
 def jackknife_acceleration(
     estimator: Estimator, estimate: PyTree, samples: Samples, groups: Sequence[Groups], seed: Seed, execution: Execution
-) -> tuple[Vector, list[PyTree]]:
-    """The acceleration of each component, and the values that it came from, of which it skips any NaN."""
+) -> Vector:
     values, deletions = [], []
     for part, group in enumerate(groups):
         turn, dealt = _deal(seed, group) if group.n_units > MOST_DELETIONS else (None, group)
         values.append(leave_out(estimator, samples, None, group, part, turn, execution))
         deletions.append(dealt)
-    return _acceleration(estimate, values, deletions, totals=tuple(group.n_units for group in groups)), values
+    acceleration, failed = _acceleration(estimate, values, groups, deletions)
+    if is_concrete(failed) and (count := np.asarray(failed).sum()):
+        warn(f"{share(count, len(failed))} jackknife values are not finite, and are left out of the acceleration.")
+    return acceleration

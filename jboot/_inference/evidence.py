@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboot._core.numerics import leaves_like, ravel, real, unravel
+from jboot._core.numerics import leaves_like, ravel, real, times, unravel
 from jboot._core.records import Record
 from jboot._core.tracing import compiled
 from jboot._core.types import Matrix, PyTree, Scalar, Vector
+from jboot._inference.cautions import Checks, check
 from jboot._inputs.options import describe
 from jboot._inputs.precision import as_floats
 from jboot._reductions import moments, order
@@ -79,7 +80,7 @@ def at_each_point(function: Callable[[Scalar], Scalar], points: Array) -> Array:
 @compiled(static=("power", "corrected"))
 def bias(evidence: Evidence, target: Vector | None, power: int, corrected: bool = False) -> PyTree:
     def of(c: Component, target: Scalar) -> Scalar:
-        value = c.scale**power * moments.mean_excess(c.replicates, target)
+        value = times(c.scale**power, moments.mean_excess(c.replicates, target))
         return c.estimate - value if corrected else value
 
     return evidence.each(of, ravel(evidence.estimate) if target is None else target)
@@ -98,14 +99,14 @@ def flat_spread(evidence: Evidence) -> Vector:
 @compiled
 def mse(evidence: Evidence, target: Vector | None) -> PyTree:
     def of(c: Component, target: Scalar) -> Scalar:
-        return moments.square(c.scale * moments.root_mean_square(c.replicates, target))
+        return moments.square(times(c.scale, moments.root_mean_square(c.replicates, target)))
 
     return evidence.each(of, ravel(evidence.estimate) if target is None else target)
 
 
 @compiled
 def covariance(evidence: Evidence) -> Matrix:
-    return evidence.scale**2 * moments.covariance(evidence.components().replicates)
+    return times(evidence.scale**2, moments.covariance(evidence.components().replicates))
 
 
 @compiled(static=("smooth",))
@@ -120,7 +121,7 @@ def quantile(evidence: Evidence, q: Array, smooth: bool) -> PyTree:
 
 
 @compiled
-def cdf(evidence: Evidence, points: Array) -> PyTree:
+def cdf(evidence: Evidence, points: Array) -> tuple[PyTree, Checks]:
     def of(c: Component, points: Array) -> Array:
         values, tolerance = c.rescale(c.replicates), c.tolerance()
 
@@ -130,7 +131,7 @@ def cdf(evidence: Evidence, points: Array) -> PyTree:
 
         return at_each_point(share, points)
 
-    return evidence.each(of, points)
+    return evidence.each(of, points), jax.vmap(lambda c: check(c, None, compares=True))(evidence.components())
 
 
 @compiled(static=("upper",))

@@ -3,21 +3,22 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jboot._core.numerics import unravel
 from jboot._core.records import Record
-from jboot._core.tracing import compiled, is_concrete
-from jboot._core.types import Key, PyTree
+from jboot._core.tracing import compiled
+from jboot._core.types import Key, PyTree, Scalar
 from jboot._engine.driver import bind, stack
+from jboot._inference.cautions import Checks, check, report
 from jboot._inference.evidence import Evidence
-from jboot._inference.limits import warn_of_coarse_rounding
 from jboot._inference.problem import estimate_of, prepare, replicate, report_failures
 from jboot._inputs import options
 from jboot._inputs.data import load
 from jboot._inputs.estimators import as_estimator
 from jboot._inputs.keys import as_seed
+from jboot._reductions.component import Component
 from jboot._reductions.pvalues import null_pvalue
 from jboot._schemes.base import Scheme, check_scheme
 
@@ -45,21 +46,23 @@ class HypothesisTest(Record):
 
 
 @compiled(static=("alternative", "exact"))
-def _pvalues(evidence: Evidence, rounding: Any, alternative: str, exact: bool) -> tuple[PyTree, Array]:
-    values, coarse = jax.vmap(lambda c: (null_pvalue(c, rounding, alternative, exact), c.is_coarse()))(
-        evidence.components()
-    )
-    return unravel(values, evidence.estimate), coarse.any()
+def _pvalues(evidence: Evidence, rounding: Any, alternative: str, exact: bool) -> tuple[PyTree, Checks]:
+    def of(c: Component, rounding: Scalar) -> tuple[Scalar, Checks]:
+        return null_pvalue(c, rounding, alternative, exact), check(c, None, True, rounding)
+
+    components = evidence.components()
+    values, checks = jax.vmap(of)(components, jnp.broadcast_to(rounding, components.estimate.shape))
+    return unravel(values, evidence.estimate), checks
 
 
 def conclude(
-    observed: PyTree, draws: PyTree, alternative: str, exact: bool = False, rounding: Any = 0.0
+    observed: PyTree, draws: PyTree, data: PyTree, alternative: str, exact: bool = False, rounding: Any = 0.0
 ) -> HypothesisTest:
     """`rounding` is any error in the statistic beyond what its own size implies."""
     report_failures(draws, "draws under the null", "count as extreme")
-    pvalue, coarse = _pvalues(Evidence(observed, draws, 1.0), rounding, alternative=alternative, exact=exact)  # type: ignore[arg-type]
-    if is_concrete(coarse) and coarse:
-        warn_of_coarse_rounding()
+    evidence = Evidence(observed, draws, 1.0)  # type: ignore[arg-type]
+    pvalue, checks = _pvalues(evidence, rounding, alternative=alternative, exact=exact)
+    report(data, len(jax.tree.leaves(draws)[0]), checks, "")
     return HypothesisTest(observed, pvalue, draws)
 
 
@@ -91,4 +94,6 @@ def bootstrap_test(
         )
     estimator, resampler = prepare(seed, estimator, load(data), null, n_resamples)
     observed = estimate_of(estimator, resampler.samples)
-    return conclude(observed, stack(bind(replicate, estimator, resampler, np.int32(0)), n_resamples), alternative)
+    return conclude(
+        observed, stack(bind(replicate, estimator, resampler, np.int32(0)), n_resamples), resampler.samples, alternative
+    )

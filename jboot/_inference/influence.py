@@ -12,7 +12,7 @@ from jboot._core.alerts import warn
 from jboot._core.numerics import epsilon, magnitude, ravel, rescaled, safe_divide, safe_sqrt, unravel
 from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import Index, PyTree, Scalar, Vector, Weights
-from jboot._engine.driver import bind, stack
+from jboot._engine.driver import Execution, bind, stack
 from jboot._inference.problem import estimate_of, prepare_unsampled
 from jboot._inputs.data import Samples, load
 from jboot._inputs.estimators import Estimator, as_estimator, has_weight_gradient
@@ -26,6 +26,7 @@ NO_GRADIENT = (
 
 def centred(values: Vector, weights: Vector, groups: Groups) -> Vector:
     """u, with exact zeros where the values differ by rounding alone: the skewness of noise is not small."""
+    values = jnp.where(weights == 0, 0, values)  # √w, say, has no derivative there
     u = groups.centre(values, weights)
     flat = ((jnp.abs(u) <= 4 * epsilon() * jnp.abs(values)) | (weights == 0)).all()
     return jnp.where(flat, 0, u)
@@ -63,7 +64,7 @@ def delta_method(
     estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Groups], size: int
 ) -> tuple[Vector, Vector]:
     """The standard error and the acceleration of each of `size` components."""
-    return stack(bind(_summary, estimator, samples, weights, tuple(groups)), size)
+    return stack(bind(_summary, estimator, samples, weights, tuple(groups)), size, Execution(progress=False))
 
 
 def _values(estimator: Estimator, samples: Samples, j: Index) -> list[Vector]:

@@ -6,15 +6,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboot._core.numerics import magnitude, ravel, rescaled, safe_sqrt, unravel
+from jboot._core.numerics import epsilon, magnitude, ravel, real, rescaled, safe_sqrt, unravel
 from jboot._core.records import Record, static
-from jboot._core.tracing import compiled
+from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import Column, PyTree, Scalar
+from jboot._inference.cautions import warn_of_coarse_rounding
 from jboot._inference.deletion import leave_out
 from jboot._inference.problem import estimate_of, prepare_unsampled, report_failures
 from jboot._inputs.data import load
 from jboot._inputs.estimators import as_estimator
 from jboot._reductions.moments import deviation, mean_excess, square
+from jboot._report.tables import flat
 from jboot._schemes.groups import Groups
 
 
@@ -37,15 +39,24 @@ class Jackknife(Record):
 
     def bias(self) -> PyTree:
         """(n − 1)(mean of the replicates − estimate)."""
-        return _reduce(self)[0]
+        return self._checked(0, "the bias is noise", 5 * max(self._sizes))
 
     def variance(self) -> PyTree:
         """(n − 1)/n times the replicates' sum of squares about their mean."""
-        return _reduce(self)[1]
+        return self._checked(1, "the variance is too large", 2 * sum(self._sizes) ** 0.5)
 
     def std_error(self) -> PyTree:
         """The square root of `variance`."""
-        return _reduce(self)[2]
+        return self._checked(2, "the standard error is too large", 2 * sum(self._sizes) ** 0.5)
+
+    def _checked(self, which: int, spoiled: str, magnification: float) -> PyTree:
+        """The replicates differ by 1/n of the data's spread, so the jackknife magnifies their rounding."""
+        values = _reduce(self)
+        if is_concrete(values) and real() == np.float32:
+            size, error = np.abs(flat(self.estimate)), flat(values[2])
+            if ((error > 0) & (magnification * epsilon() * size > error)).any():
+                warn_of_coarse_rounding(spoiled)
+        return values[which]
 
 
 @compiled

@@ -10,19 +10,18 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jboot._core.alerts import PrecisionWarning, share, warn
 from jboot._core.numerics import real, unravel
 from jboot._core.tracing import compiled, is_concrete, require_concrete
 from jboot._core.types import Index, Matrix, PyTree, Scalar, Vector
-from jboot._engine.driver import bind, stack
+from jboot._engine.driver import Execution, bind, stack
 from jboot._engine.variates import indices, take
+from jboot._inference.cautions import Checks, Reporter, check
 from jboot._inference.evidence import Evidence, at_each_point
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._reductions.component import Component
-from jboot._reductions.intervals import METHODS, STUDENTIZED, band_half_widths
+from jboot._reductions.intervals import METHODS, band_half_widths
 from jboot._reductions.moments import deviation
-from jboot._reductions.order import count_valid
 from jboot._reductions.pvalues import interval_pvalue
 
 _ERROR_DRAWS = 200
@@ -40,55 +39,6 @@ class Interval(NamedTuple):
 
     low: PyTree
     high: PyTree
-
-
-class Checks(NamedTuple):
-    """For each component, what the caller may have to be warned of."""
-
-    rarest: Any  # (B + 1) × min(p, 1 − p) over the levels that were read
-    coarse: Any
-    lost: Any  # resamples with a replicate but nothing from the inner pass
-    no_error: Any  # a standard error of 0 or NaN, though the replicates vary
-
-
-def _checks(c: Component, levels: Vector | None, method: str, compares: bool) -> Checks:
-    valid, varies = count_valid(c.replicates), ~c.is_constant()
-    rarest = (
-        jnp.inf if levels is None else jnp.where(varies, (valid + 1) * jnp.minimum(levels, 1 - levels).min(), jnp.inf)
-    )
-    lost = 0 if c.inner is None else jnp.where(varies, (jnp.isnan(c.inner) & ~jnp.isnan(c.replicates)).sum(), 0)
-    no_error = method in STUDENTIZED and c.std_error is not None and varies & ~(c.std_error > 0)
-    return Checks(rarest, compares and c.is_coarse(), lost, no_error)
-
-
-def warn_of_coarse_rounding() -> None:
-    warn(
-        "The replicates vary too little beside their rounding error, so z₀ and p-values mean nothing. Subtract a "
-        "constant from the data, or turn on 64 bits with jax.config.update('jax_enable_x64', True).",
-        PrecisionWarning,
-    )
-
-
-def _report(checks: Checks, n_resamples: int, method: str) -> None:
-    if not is_concrete(checks):
-        return
-    rarest, coarse, lost, no_error = map(np.asarray, checks)
-    # The margin is for a level such as 1 − 0.95, which is not exact in floats.
-    if (rarest < 0.999).any():
-        more = "n_resamples and n_inner" if method == "calibrated" else "n_resamples"
-        warn(
-            f"A limit of the {method} interval lies beyond the most extreme of the {n_resamples:,} replicates, so "
-            f"the interval is too short. Raise {more}, or lower the level."
-        )
-    if coarse.any():
-        warn_of_coarse_rounding()
-    if lost.any():
-        warn(f"The inner pass failed (gave NaN) on {share(lost.max(), n_resamples)} resamples, which are left out.")
-    if no_error.any():
-        warn(
-            "The standard error on the sample is 0 or NaN although the replicates vary, so the studentized "
-            "result means nothing. Pass std_error='bootstrap', or use another method."
-        )
 
 
 def limit_levels(level: Any, alternative: str, expand_for: int | None) -> tuple[Any, Any]:
@@ -115,7 +65,7 @@ def _interval(evidence: Evidence, p: Vector, z: Vector, method: str, alternative
         if alternative != "two-sided":
             closed = int(alternative == "less")
             limits, levels = (limits.at[1 - closed].set(-jnp.inf if closed else jnp.inf), levels[closed : closed + 1])
-        return limits, _checks(c, levels, method, compares=method in ("bc", "bca", "calibrated"))
+        return limits, check(c, levels, compares=method in ("bc", "bca", "calibrated"))
 
     limits, checks = jax.vmap(of)(evidence.components())
     return Interval(*(unravel(end, evidence.estimate) for end in limits.T)), checks
@@ -125,9 +75,9 @@ def _count(evidence: Evidence) -> int:
     return len(jax.tree.leaves(evidence.replicates)[0])
 
 
-def interval(evidence: Evidence, p: Vector, z: Vector, method: str, alternative: str) -> Interval:
+def interval(evidence: Evidence, report: Reporter, p: Vector, z: Vector, method: str, alternative: str) -> Interval:
     limits, checks = _interval(evidence, p, z, method=method, alternative=alternative)
-    _report(checks, _count(evidence), method)
+    report(checks, method)
     return limits
 
 
@@ -136,13 +86,13 @@ def _band(evidence: Evidence, level: Scalar) -> tuple[Interval, Checks]:
     components = evidence.components()
     level = jnp.asarray(level, real())
     half = band_half_widths(components, level)
-    checks = jax.vmap(lambda c: _checks(c, jnp.maximum(level, 0.5)[None], "band", False))(components)
+    checks = jax.vmap(lambda c: check(c, jnp.maximum(level, 0.5)[None], compares=False))(components)
     return Interval(*(unravel(components.estimate + sign * half, evidence.estimate) for sign in (-1, 1))), checks
 
 
-def band(evidence: Evidence, level: Any) -> Interval:
+def band(evidence: Evidence, report: Reporter, level: Any) -> Interval:
     limits, checks = _band(evidence, options.traceable_number("level", level, 0, 1))
-    _report(checks, _count(evidence), "simultaneous")
+    report(checks, "simultaneous")
     return limits
 
 
@@ -155,12 +105,14 @@ def _pvalue(
 
     components = evidence.components()
     values = jax.vmap(of, out_axes=-1)(components, jnp.moveaxis(null, -1, 0))
-    return unravel(values, evidence.estimate), jax.vmap(lambda c: _checks(c, None, method, True))(components)
+    return unravel(values, evidence.estimate), jax.vmap(lambda c: check(c, None, compares=True))(components)
 
 
-def pvalue(evidence: Evidence, null: Array, method: str, alternative: str, expand_for: int | None) -> PyTree:
+def pvalue(
+    evidence: Evidence, report: Reporter, null: Array, method: str, alternative: str, expand_for: int | None
+) -> PyTree:
     values, checks = _pvalue(evidence, null, method=method, alternative=alternative, expand_for=expand_for)
-    _report(checks, _count(evidence), method)
+    report(checks, method)
     return values
 
 
@@ -177,11 +129,13 @@ def _spread_of_limits(limits: Array, estimate: PyTree, factor: Scalar) -> Interv
     return Interval(*(unravel(end, estimate) for end in spreads))
 
 
-def mc_error(evidence: Evidence, p: Vector, z: Vector, method: str) -> Interval:
+def mc_error(evidence: Evidence, report: Reporter, p: Vector, z: Vector, method: str) -> Interval:
     """The replicates are themselves a random sample, so bootstrapping them gives any limit's error."""
-    interval(evidence, p, z, method, "two-sided")  # for its warnings
+    interval(evidence, report, p, z, method, "two-sided")  # for its warnings
     size = min(_count(evidence), max(_ERROR_SIZE, int(100 / p[0]) if is_concrete(p) else 0))
-    limits = stack(bind(_redrawn_limits, evidence, p, z, method=method, size=size), _ERROR_DRAWS)
+    limits = stack(
+        bind(_redrawn_limits, evidence, p, z, method=method, size=size), _ERROR_DRAWS, Execution(progress=False)
+    )
     return _spread_of_limits(limits, evidence.estimate, math.sqrt(size / _count(evidence)))
 
 
@@ -196,7 +150,7 @@ def resamples_needed(tolerance: float, confidence: float = 0.95) -> int:
         4612
     """
     tolerance, confidence = (
-        options.number("tolerance", tolerance, 0, 1),
+        options.number("tolerance", tolerance, 1e-100, 1),
         options.number("confidence", confidence, 0, 1),
     )
     return math.ceil(math.log(2 / (1 - confidence)) / (2 * tolerance**2))

@@ -3,10 +3,8 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 
-from jboot._core.alerts import share, warn
 from jboot._core.numerics import real
 from jboot._core.records import Record, static
 from jboot._core.tracing import compiled
@@ -15,7 +13,7 @@ from jboot._engine.driver import Execution, bind, stack, stack_and_sum
 from jboot._inference.deletion import jackknife_acceleration
 from jboot._inference.influence import NO_GRADIENT, all_finite, count_components, delta_method
 from jboot._inference.nested import calibration_share, resample_std_error, std_error_at
-from jboot._inference.problem import checked_estimator, count_failures, replicate
+from jboot._inference.problem import checked_estimator, replicate
 from jboot._inputs.estimators import Estimator, as_estimator, has_weight_gradient
 from jboot._schemes.resampler import Resampler, require_weights
 
@@ -77,13 +75,9 @@ class Origin(Record):
             )
         if (found := self._from_gradient(estimate, "acceleration", source)) is not None:
             return found[1]
-        acceleration, values = jackknife_acceleration(
+        return jackknife_acceleration(
             self.estimator, estimate, resampler.samples, resampler.groups(), resampler.seed, self._later
         )
-        if failures := sum(map(count_failures, values)):
-            total = sum(len(jax.tree.leaves(value)[0]) for value in values)
-            warn(f"{share(failures, total)} jackknife values failed (gave NaN) and are left out of the acceleration.")
-        return acceleration
 
     def std_errors(self, estimate: PyTree, source: Any, n_inner: int) -> tuple[Vector | None, Matrix]:
         """se on the sample, or None where it is the result's own, and se* on each resample."""

@@ -10,16 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboot._core.numerics import along_rows, real
+from jboot._core.numerics import along_rows, epsilon, finite_or_zero, ravel, real
 from jboot._core.types import Index, Key, PyTree, Rows, Seed, Vector
-from jboot._engine.driver import bind, stack
+from jboot._engine.driver import bind, stack, stack_and_sum
 from jboot._engine.shuffles import permutation
 from jboot._engine.variates import coin_flips, take_rows
 from jboot._inference.hypothesis import HypothesisTest, conclude
 from jboot._inference.problem import estimate_of, prepare_unsampled
 from jboot._inputs import options
 from jboot._inputs.data import Samples, load
-from jboot._inputs.estimators import Estimator, as_estimator
+from jboot._inputs.estimators import Estimator, as_estimator, read_as_weighted
+from jboot._inputs.functions import WEIGHT_NAMES, weights_parameter
 from jboot._inputs.keys import as_seed
 
 
@@ -84,6 +85,16 @@ def _table(kind: str, sizes: Sequence[int], n_resamples: int) -> np.ndarray | No
     return table if len(table) <= n_resamples else None
 
 
+def _rounding_from(statistic: Estimator, samples: Samples, j: Index) -> tuple[None, Vector]:
+    """How far rounding in leaf j could move the statistic. A difference of two large means inherits theirs."""
+    stretch = 2.0**-7
+    leaves, structure = jax.tree.flatten(samples)
+    factors = [1 + stretch * (j == i).astype(real()) for i in range(len(leaves))]
+    stretched = [x * factor if x.dtype.kind == "f" else x for x, factor in zip(leaves, factors, strict=True)]
+    change = ravel(statistic(jax.tree.unflatten(structure, stretched))) - ravel(statistic(samples))
+    return None, lax.stop_gradient(finite_or_zero(jnp.abs(change)) * (2 * epsilon() / stretch))
+
+
 def _check_alike(samples: Samples) -> None:
     layouts = {
         (jax.tree.structure(part), *(leaf.shape[1:] for leaf in jax.tree.leaves(part))) for part in samples.parts
@@ -121,6 +132,8 @@ def permutation_test(
     """
     seed, estimator = as_seed(key), as_estimator(statistic, "statistic")
     n_resamples = options.whole_number("n_resamples", n_resamples)
+    if (parameter := weights_parameter(statistic)) not in (None, *WEIGHT_NAMES):
+        raise TypeError(f"statistic must take the data as one argument. {read_as_weighted(parameter)}")
     kind = options.choice("kind", kind, ("independent", "pairings", "signs"))
     alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
     if kind != "signs" and not (isinstance(data, tuple | list) and len(data) > 1 and not np.isscalar(data[0])):
@@ -142,4 +155,6 @@ def permutation_test(
         table = _table(kind, samples.sizes, n_resamples)
         task = bind(_regrouped if kind == "independent" else _paired_anew, estimator, samples, seed, table)
         exact, count = table is not None, n_resamples if table is None else len(table)
-    return conclude(estimate_of(estimator, samples), stack(task, count), alternative, exact)
+    observed, draws = estimate_of(estimator, samples), stack(task, count)
+    rounding = stack_and_sum(bind(_rounding_from, estimator, samples), len(jax.tree.leaves(samples)))[1]
+    return conclude(observed, draws, samples, alternative, exact, rounding)

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboot._core.alerts import explaining_failures, share, warn
-from jboot._core.tracing import compiled, full_precision, is_concrete, is_eager
+from jboot._core.alerts import share, warn
+from jboot._core.tracing import compiled, is_concrete, is_eager
 from jboot._core.types import Index, PyTree, Seed
 from jboot._inputs.data import Loaded, Samples, named_leaves, rows_with_nan
 from jboot._inputs.estimators import Estimator, inspect_estimator, read_as_weighted
@@ -93,8 +93,7 @@ def estimate_of(estimator: Estimator, samples: Samples) -> PyTree:
     if is_concrete(estimate):
         failed = {name: np.isnan(np.asarray(leaf)) for name, leaf in named_leaves(estimate, "estimate")}
         if all(flags.all() for flags in failed.values()):
-            with explaining_failures(), full_precision():
-                estimator(samples)
+            estimator.explain(samples)
         if names := [name for name, flags in failed.items() if flags.any()]:
             warn(f"The estimator gives NaN on the sample itself, in {', '.join(names[:3])}.")
     return estimate

@@ -1,6 +1,5 @@
 """Tests of regression coefficients that draw under the null, and prediction intervals."""
 
-import numbers
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import Index, Key, Matrix, Scalar, Seed, Vector
 from jboot._engine.driver import bind, stack
 from jboot._estimators.arguments import as_matrix, regression_pair
-from jboot._estimators.glm import FAMILIES, check_response, cold_start, mean_of, newton, row_terms
+from jboot._estimators.glm import FAMILIES, check_drawable, cold_start, mean_of, newton, row_terms
 from jboot._estimators.least_squares import ols
 from jboot._estimators.linalg import basis_of, factor, orthonormal, project_out
 from jboot._inference.bootstrap import from_replicates
@@ -22,8 +21,7 @@ from jboot._inference.hypothesis import HypothesisTest, conclude
 from jboot._inference.limits import Interval
 from jboot._inference.permutation import signs
 from jboot._inputs import options
-from jboot._inputs.containers import refuse_unreadable
-from jboot._inputs.data import load
+from jboot._inputs.data import read_whole
 from jboot._inputs.keys import as_seed
 from jboot._schemes.base import Draw
 from jboot._schemes.groups import Groups
@@ -31,12 +29,12 @@ from jboot._schemes.residual import Glm, Wild, modified, redraw
 
 
 def _read(data: Any) -> tuple[Matrix, Vector]:
-    pair = load(data).screen(lambda _: True)[0].data
-    refuse_unreadable(pair)
-    x, y = regression_pair(pair)
+    x, y = regression_pair(read_whole(data, "data"))
     if len(x) <= x.shape[1]:
         raise ValueError(f"x must have more rows than columns, but has shape {x.shape}. Drop columns.")
     if is_concrete((x, y)):
+        if not (np.isfinite(np.asarray(x)).all() and np.isfinite(np.asarray(y)).all()):
+            raise ValueError("data must be finite, but holds an infinity. Remove those rows.")
         with jax.core.eval_context(), explaining_failures():
             ols((x, y))
     return x, y
@@ -45,7 +43,7 @@ def _read(data: Any) -> tuple[Matrix, Vector]:
 def _split(x: Matrix, drop: Any) -> tuple[Matrix, Matrix]:
     """The columns that the null keeps, and those that it drops."""
     p = x.shape[1]
-    given = [drop] if isinstance(drop, numbers.Number | str) else list(drop)
+    given = np.ravel(np.array(list(drop) if isinstance(drop, set) else drop, object))
     dropped = [options.whole_number("Each column in drop", j, 0, p - 1) for j in given]
     if not dropped or len(set(dropped)) < len(dropped):
         raise ValueError(f"drop must list one or more different columns of x, but got {dropped}.")
@@ -67,6 +65,9 @@ def _null_model(kept: Matrix, dropped: Matrix, y: Vector) -> tuple[Matrix, Matri
     """
     null = _span(kept)
     residuals = project_out(null, y)
+    residuals = jnp.where(
+        (jnp.abs(residuals) > 2 * epsilon() * magnitude(y)).any(), residuals, jnp.nan
+    )  # or only rounding
     return null, _span(project_out(null, dropped)), rescaled(residuals, magnitude(residuals))
 
 
@@ -80,7 +81,9 @@ def _f_statistic(null: Matrix, added: Matrix, groups: Groups | None, y: Vector) 
         return effect @ effect / q / (residuals @ residuals / freedom)
     scores, units = groups.add_by_unit(added * residuals[:, None]), groups.n_units
     system = factor(scores.T @ scores * (units / (units - 1) * (n - 1) / freedom))
-    return jnp.where(system.regular, effect @ system.solve(effect) / q, jnp.nan)
+    # Where a column is constant within clusters, the scores can cancel to nothing but rounding.
+    regular = system.regular & ((scores**2).sum() > 100 * epsilon() * (residuals**2 @ added**2).sum())
+    return jnp.where(regular, effect @ system.solve(effect) / q, jnp.nan)
 
 
 def _f_draw(
@@ -131,11 +134,13 @@ def f_test(
     null, added, residuals = _null_model(kept, dropped, y)
     draws = stack(bind(_f_draw, null, added, groups, residuals, seed, exact=exact), count)
     # The first pattern of signs is the data. Taking it from there keeps their tie exact.
-    return conclude(draws[0] if exact else _f_statistic(null, added, groups, residuals), draws, "greater", exact)
+    return conclude(
+        draws[0] if exact else _f_statistic(null, added, groups, residuals), draws, (x, y), "greater", exact
+    )
 
 
-def _best_fit(x: Matrix, y: Vector, observed: Vector, family: str) -> tuple[Vector, Scalar]:
-    """The linear predictor, and the deviance: its limit, if the classes are separated."""
+def _best_fit(x: Matrix, y: Vector, observed: Vector, family: str) -> tuple[Vector, Vector]:
+    """The linear predictor, and each row's deviance: its limit, if the classes are separated."""
     eta, ones = jnp.zeros_like(y), jnp.ones_like(y)
     if x.shape[1]:
         basis = basis_of(x)
@@ -144,12 +149,12 @@ def _best_fit(x: Matrix, y: Vector, observed: Vector, family: str) -> tuple[Vect
         fit = newton(z, y, ones, jnp.where(shared.converged, shared.position, start), family)
         eta = jnp.where(basis.full_rank, z @ fit.position, jnp.nan)
     # At a minimum, holding the coefficients fixed gives the exact derivative.
-    return eta, 2 * row_terms(eta, y, family)[0].sum()
+    return eta, 2 * row_terms(eta, y, family)[0]
 
 
 @compiled(static=("family",))
 def _likelihood_ratio(x: Matrix, kept: Matrix, observed: Vector, y: Vector, family: str) -> Scalar:
-    return jnp.maximum(_best_fit(kept, y, observed, family)[1] - _best_fit(x, y, observed, family)[1], 0)
+    return jnp.maximum((_best_fit(kept, y, observed, family)[1] - _best_fit(x, y, observed, family)[1]).sum(), 0)
 
 
 def _lr_draw(x: Matrix, kept: Matrix, observed: Vector, seed: Seed, b: Index, *, family: str) -> Scalar:
@@ -173,17 +178,17 @@ def lr_test(key: Key, data: Any, drop: Any, n_resamples: int = 9999, *, family: 
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     family = options.choice("family", family, FAMILIES)
     x, y = _read(data)
-    check_response(y, family)
+    check_drawable(y, family)
     kept, _ = _split(x, drop)
     draws = stack(bind(_lr_draw, x, kept, y, seed, family=family), count)
     observed = _likelihood_ratio(x, kept, y, y, family=family)
-    return conclude(observed, draws, "greater", rounding=_deviance_rounding(kept, y, family=family))
+    return conclude(observed, draws, (x, y), "greater", rounding=_deviance_rounding(kept, y, family=family))
 
 
 @compiled(static=("family",))
 def _deviance_rounding(kept: Matrix, y: Vector, family: str) -> Scalar:
     """The statistic is a small difference of large sums, and discrete data ties often."""
-    return lax.stop_gradient(16 * epsilon() * (_best_fit(kept, y, y, family)[1] + len(y)))
+    return lax.stop_gradient(epsilon() * (256 + (_best_fit(kept, y, y, family)[1].sum() + len(y)) / 2))
 
 
 def _predicted(x: Matrix, y: Vector, x_new: Matrix, seed: Seed, b: Index) -> Vector:
@@ -214,8 +219,7 @@ def prediction_interval(key: Key, data: Any, x_new: Any, n_resamples: int = 9999
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     options.traceable_number("level", level, 0, 1)
     x, y = _read(data)
-    new = load(x_new, least=1, name="x_new").screen(lambda _: True)[0].data
-    refuse_unreadable(new)
+    new = read_whole(x_new, "x_new")
     x_new = as_matrix(new, "x_new")
     if x_new.shape[1] != x.shape[1]:
         raise ValueError(

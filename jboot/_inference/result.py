@@ -15,14 +15,14 @@ from jboot._core.tracing import compiled, require_concrete
 from jboot._core.types import Index, PyTree
 from jboot._engine.driver import Execution, bind, stack
 from jboot._engine.variates import take
-from jboot._inference import evidence, limits
+from jboot._inference import cautions, evidence, limits
 from jboot._inference.evidence import Evidence, like_estimate, per_component
 from jboot._inference.influence import count_components
 from jboot._inference.limits import Interval
 from jboot._inference.origin import Origin
 from jboot._inference.problem import count_failures, report_failures
 from jboot._inputs import options
-from jboot._inputs.estimators import as_statistic, hinting
+from jboot._inputs.estimators import apply, hinting
 from jboot._inputs.functions import Function
 from jboot._reductions.intervals import EXPANDABLE, METHODS, STUDENTIZED
 from jboot._report.summary import Summary, summarise
@@ -39,13 +39,13 @@ class Setting(Record):
 
 
 def _mapped(function: Function, replicates: PyTree, b: Index) -> PyTree:
-    return as_statistic(function(jax.tree.map(lambda leaf: take(leaf, b), replicates)))
+    return apply(function, jax.tree.map(lambda leaf: take(leaf, b), replicates))
 
 
 @compiled
 def _apply(function: Function, estimate: PyTree) -> PyTree:
     with hinting("the function"):
-        return as_statistic(function(estimate))
+        return apply(function, estimate)
 
 
 class Result(Record):
@@ -98,6 +98,11 @@ class Result(Record):
                 "under vmap: jax.vmap(lambda result: result.interval())(results)."
             )
         return Evidence(self.estimate, self.replicates, self.scale)
+
+    def _report(self, checks: cautions.Checks, method: str) -> None:
+        cautions.report(
+            None if self._origin is None else self._origin.resampler.samples, self.n_resamples, checks, method
+        )
 
     def _rerun(self, purpose: str, cure: str = "") -> Origin:
         if self._origin is None:
@@ -158,7 +163,9 @@ class Result(Record):
 
     def cdf(self, x: Any) -> PyTree:
         """The share of the rescaled replicates at or below `x`, which broadcasts against the estimate."""
-        return evidence.cdf(self._evidence(), per_component(x, self.estimate, "x"))
+        shares, checks = evidence.cdf(self._evidence(), per_component(x, self.estimate, "x"))
+        self._report(checks, "")
+        return shares
 
     def tail_mean(self, q: Any, *, side: str = "upper") -> PyTree:
         """The mean of the rescaled replicates above, or below, their quantile `q`: the value at risk."""
@@ -185,7 +192,7 @@ class Result(Record):
         if not callable(std_error):
             sources = ("auto", "influence", "jackknife", "bootstrap")
             std_error = options.choice("std_error", std_error, sources, " or a function")
-        if isinstance(acceleration, str):
+        if isinstance(acceleration, str) or acceleration is None:
             acceleration = options.choice(
                 "acceleration", acceleration, ("auto", "influence", "jackknife"), " or a number"
             )
@@ -232,11 +239,13 @@ class Result(Record):
         """
         method, alternative = (self._method(method), options.choice("alternative", alternative, options.ALTERNATIVES))
         p, z = limits.limit_levels(level, alternative, self._expand_for(expand, method))
-        return limits.interval(self._evidence_for(method, std_error, acceleration, n_inner), p, z, method, alternative)
+        return limits.interval(
+            self._evidence_for(method, std_error, acceleration, n_inner), self._report, p, z, method, alternative
+        )
 
     def band(self, level: float = 0.95) -> Interval:
         """Limits that hold for all components at once, from the largest standardised deviation."""
-        return limits.band(self._evidence(), level)
+        return limits.band(self._evidence(), self._report, level)
 
     def pvalue(
         self,
@@ -253,14 +262,19 @@ class Result(Record):
         method, alternative = (self._method(method), options.choice("alternative", alternative, options.ALTERNATIVES))
         expand_for, nulls = self._expand_for(expand, method), per_component(null, self.estimate, "null")
         return limits.pvalue(
-            self._evidence_for(method, std_error, acceleration, n_inner), nulls, method, alternative, expand_for
+            self._evidence_for(method, std_error, acceleration, n_inner),
+            self._report,
+            nulls,
+            method,
+            alternative,
+            expand_for,
         )
 
     def mc_error(self, level: float = 0.95, method: str = "auto") -> Interval:
         """The standard deviation of each end of `interval` from one key to another."""
         method = self._method(method)
         p, z = limits.limit_levels(level, "two-sided", None)
-        return limits.mc_error(self._evidence_for(method), p, z, method)
+        return limits.mc_error(self._evidence_for(method), self._report, p, z, method)
 
     def extend(self, n_more: int) -> "Result":
         """The result that a run of `n_more` more resamples would have given."""

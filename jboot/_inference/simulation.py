@@ -21,12 +21,18 @@ from jboot._inference.limits import Interval
 from jboot._inference.problem import as_scheme
 from jboot._inputs import options
 from jboot._inputs.estimators import Estimator, as_estimator, hinting
-from jboot._inputs.functions import Function
+from jboot._inputs.functions import Function, reads_its_key
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import as_numbers
 from jboot._reductions.intervals import METHODS
 from jboot._report.coverage import Study
 from jboot._schemes.base import Scheme
+
+
+def _check_random(function: Function, name: str) -> None:
+    with hinting(name):
+        if not reads_its_key(function):
+            warn(f"{name} never reads its key, so every run is the same. Draw with jax.random, not with NumPy.")
 
 
 def _run(experiment: Function, seed: Seed, b: Index) -> PyTree:
@@ -52,7 +58,9 @@ def simulate(
         >>> round(float(largest.mean()), 2)
         0.9
     """
-    task = bind(_run, Function(experiment, "experiment"), as_seed(key))
+    seed, function = as_seed(key), Function(experiment, "experiment")
+    _check_random(function, "experiment")
+    task = bind(_run, function, seed)
     return stack(task, options.whole_number("n_runs", n_runs), options.execution(batch_size, mesh, progress, "runs"))
 
 
@@ -157,17 +165,16 @@ def coverage(
         0.9
     """
     seed, sample, estimator = as_seed(key), Function(sample, "sample"), as_estimator(estimator)
-    names = [methods] if isinstance(methods, str) else list(dict.fromkeys(methods))
+    _check_random(sample, "sample")
+    names = [methods] if isinstance(methods, str) or not isinstance(methods, Iterable) else list(dict.fromkeys(methods))
     if not names:
         raise ValueError("methods must name at least one method, such as ['percentile'].")
     n_runs, level = options.whole_number("n_runs", n_runs), options.number("level", level, 0, 1)
     n_resamples = options.whole_number("n_resamples", n_resamples)
     chosen = tuple(options.choice("methods", name, ("auto", *METHODS)) for name in names)
-    if (
-        is_concrete(truth)
-        and np.isnan(np.concatenate([np.ravel(x) for x in jax.tree.leaves(as_numbers(truth, "truth"))])).any()
-    ):
-        raise ValueError("truth must not be NaN. Pass the value that the estimator estimates.")
+    values = jax.tree.leaves(as_numbers(truth, "truth"))
+    if not values or (is_concrete(values) and any(np.isnan(np.asarray(x)).any() for x in values)):
+        raise ValueError("truth must not be None or NaN. Pass the value that the estimator estimates.")
     if set(chosen) != {"normal"} and (n_resamples + 1) * (1 - level) / 2 < 0.999:
         warn(f"n_resamples={n_resamples} is too few for a level of {level:g}, so the intervals are too short.")
     settings = {"n_resamples": n_resamples, "independent": options.flag("independent", independent)}

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -18,14 +19,16 @@ from jboot._engine.counts import poisson_counts
 from jboot._engine.driver import Execution, bind, stack
 from jboot._engine.progress import progress_bar
 from jboot._engine.threefry import child_seed
-from jboot._inference.limits import warn_of_coarse_rounding
+from jboot._inference.cautions import warn_of_coarse_rounding
 from jboot._inference.problem import on_device
 from jboot._inference.result import Result, Setting, make_result
 from jboot._inputs import options
 from jboot._inputs.batches import Blocks, checked_batches
 from jboot._inputs.containers import as_arrays, refuse_unreadable
+from jboot._inputs.data import load
 from jboot._inputs.functions import Function
 from jboot._inputs.keys import as_seed
+from jboot._inputs.untraced import leaves_taken
 from jboot._schemes.base import Draw
 from jboot._schemes.independent import Poisson
 
@@ -60,6 +63,10 @@ class _Totals:
     def values_of(self, block: PyTree, sources: np.ndarray, size: int) -> np.ndarray:
         found = as_arrays(self.features(block), "The result of features")
         refuse_unreadable(found)
+        if self.rows == 0 and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(found)):
+            load(block, least=0, name="batch").screen(
+                lambda i: leaves_taken(self.features, block)[i], "propagate"
+            )  # JAX narrowed it
         leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(found)]
         if not leaves or any(leaf.shape[:1] != (size,) for leaf in leaves):
             shapes = [leaf.shape for leaf in leaves]
@@ -96,6 +103,25 @@ def _over_processes(totals: _Totals) -> tuple[int, np.ndarray]:
     if not rows.all():
         raise ValueError(f"Process {rows.argmin()} was given no rows. Give every process a share of the batches.")
     return int(rows.sum()), gather(totals.sums).sum(axis=0)
+
+
+def _nudged(means: np.ndarray) -> np.ndarray:
+    """Each mean that varies, moved by one rounding step in a random direction."""
+    narrowed, varies = means.astype(real()), np.ptp(means, axis=0) > 1e-13 * np.abs(means[0])
+    return narrowed + np.spacing(narrowed) * (np.random.default_rng(0).choice([-1, 1], means.shape) * varies).astype(
+        real()
+    )
+
+
+def _rounding_matters(result: Result, nudged: Result) -> bool:
+    """Rounding adds a twelfth of a squared step to the variance: at this bound, 1% to the standard error."""
+    first, second = (
+        np.hstack([np.asarray(x, float).reshape(len(x), -1) for x in jax.tree.leaves(r.replicates)])
+        for r in (result, nudged)
+    )
+    return result.n_resamples > 20 and bool(
+        (np.nanmean((first - second) ** 2, axis=0) > 0.25 * np.nanvar(first, axis=0)).any()
+    )
 
 
 def _block_size(n_resamples: int, batch: PyTree) -> int:
@@ -155,12 +181,16 @@ def bootstrap_stream(
         raise ValueError(f"batches must hold at least 2 rows, but held {n}. A generator can be read only once.")
     with np.errstate(invalid="ignore"):
         means = sums[:, 1:] / sums[:, :1]
-    narrowed = means.astype(real())
-    spread = (means - means[0]).std(axis=0)
-    # Rounding adds a twelfth of the squared spacing to the variance: here, 1% to the standard error.
-    if ((np.abs(np.spacing(narrowed[0])) > 0.5 * spread) & (spread > 1e-13 * np.abs(means[0]))).any():
-        warn_of_coarse_rounding()
     setting = Setting(f"Poisson stream of {n:,} rows", "percentile", n_units=n)
-    estimate, replicates = on_device((unravel(narrowed[0], totals.like), unravel(narrowed[1:], totals.like)))
-    result = make_result(estimate, replicates, np.asarray(Poisson()._constant(n, "plugin")), setting)
-    return result if last_step is None else result.map(last_step.function)
+
+    def result_of(means: Any) -> Result:
+        estimate, replicates = on_device((unravel(means[0], totals.like), unravel(means[1:], totals.like)))
+        result = make_result(estimate, replicates, np.asarray(Poisson()._constant(n, "plugin")), setting)
+        return result if last_step is None else result.map(last_step.function)
+
+    result = result_of(means.astype(real()))
+    with warnings.catch_warnings(action="ignore"):
+        coarse = _rounding_matters(result, result_of(_nudged(means)))
+    if coarse:
+        warn_of_coarse_rounding("their spread is partly noise")
+    return result

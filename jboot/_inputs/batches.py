@@ -10,13 +10,18 @@ from jboot._core.tracing import require_concrete
 from jboot._core.types import PyTree
 from jboot._inputs.containers import Unreadable, as_arrays
 from jboot._inputs.data import check_rows, named_leaves, rows_with_nan
-from jboot._inputs.host import for_numpy, leaves_taken
 from jboot._inputs.options import describe
+from jboot._inputs.precision import working_type
+from jboot._inputs.untraced import for_numpy, leaves_taken
 
 
 def _layout(batch: PyTree) -> Any:
     """What every batch must share. A column that is not numeric is as good as a missing one."""
     return [(name, leaf.shape[1:]) for name, leaf in named_leaves(batch, "batch")]
+
+
+def _widened(leaf: Any) -> np.ndarray:
+    return np.array(leaf, float) if working_type(leaf).kind == "f" else for_numpy(leaf)
 
 
 def _only_read(batch: PyTree, read: set[str]) -> Any:
@@ -38,8 +43,7 @@ def checked_batches(batches: Any, features: Callable[[Any], Any]) -> Iterator[tu
     for number, given in enumerate(batches):
         label = f"batch {number}"
         require_concrete(given, "bootstrap_stream")
-        batch = as_arrays(given, label)
-        if not check_rows(batch, label, least=0):
+        if getattr(given, "shape", ())[:1] == (0,) or not check_rows(batch := as_arrays(given, label), label, least=0):
             continue
         paths = [
             path for path, _ in jax.tree.leaves_with_path(batch, is_leaf=lambda node: isinstance(node, Unreadable))
@@ -63,9 +67,11 @@ def checked_batches(batches: Any, features: Callable[[Any], Any]) -> Iterator[tu
                     f"{label}{name.removeprefix('batch')} (counting from 0) has NaN or missing values, "
                     f"first in its row {gaps.argmax()}. Remove or fill them as the batches are read."
                 )
-        # Columns that are not read cost nothing, and may change their type from batch to batch.
+        # A column that is not read may be all null in one batch and text in the next.
+        shapes = dict(_layout(batch))
         columns = [
-            for_numpy(leaves[name]) if name in read else np.zeros((n, *shape), bool) for name, shape in _layout(first)
+            _widened(leaves[name]) if shapes.get(name) == shape else np.full((n, *shape), np.nan)
+            for name, shape in _layout(first)
         ]
         yield number, jax.tree.unflatten(jax.tree.structure(first), columns)
 

@@ -4,7 +4,7 @@ import collections
 import decimal
 import numbers
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NoReturn
 
 import jax
@@ -61,15 +61,17 @@ def is_missing(value: Any) -> bool:
 def _is_number(value: Any) -> bool:
     if isinstance(value, np.ndarray | jax.Array):
         return value.ndim == 0
-    return isinstance(value, _NUMBER | str) or (np.ndim(value) == 0 and is_missing(value))
+    return isinstance(value, _NUMBER | str) or (
+        not hasattr(value, "__len__") and not hasattr(value, "shape") and is_missing(value)
+    )
 
 
-def _is_numbers(value: Any) -> bool:
+def is_numbers(value: Any) -> bool:
     """A list or tuple of numbers, or a list of such."""
     if type(value) not in (list, tuple):
         return False
     if value and type(value) is list and type(value[0]) in (list, tuple):
-        return all(map(_is_numbers, value))
+        return all(map(is_numbers, value))
     scalars = all(type(v) in (float, int) or (not isinstance(v, list | tuple) and _is_number(v)) for v in value)
     return scalars and not (value and all(v is None for v in value))
 
@@ -79,7 +81,7 @@ def _from_objects(values: np.ndarray, name: str) -> np.ndarray | Unreadable:
     for i, value in enumerate(values.flat):
         if isinstance(value, _NUMBER) or (isinstance(value, np.ndarray | jax.Array) and value.ndim == 0):
             floats[i] = value
-        elif np.ndim(value) == 0 and is_missing(value):
+        elif not isinstance(value, Collection) and is_missing(value):
             floats[i] = np.nan
         else:
             return Unreadable(name, f"values of type {type(value).__name__}")
@@ -126,17 +128,19 @@ def _from_frame_library(value: Any, name: str) -> PyTree:
         )
     if isinstance(wrapped, narwhals.Series) and (wrapped.dtype == narwhals.String or wrapped.dtype.is_temporal()):
         return Unreadable(name, "text" if wrapped.dtype == narwhals.String else "dates or times")
+    if isinstance(wrapped, narwhals.Series) and wrapped.dtype in (narwhals.Int128, narwhals.UInt128):
+        value = wrapped.cast(narwhals.Float64).to_native()
     if hasattr(value, "column_names"):  # an Arrow record batch, which narwhals does not wrap
         return collections.OrderedDict((c, _from_frame_library(value[c], f"{name}[{c!r}]")) for c in value.column_names)
     if not hasattr(value, "__array__"):
         raise TypeError(f"{name} must be an array, a list, a series or a data frame, but got {describe(value)}.")
     # A dictionary-encoded Arrow array loses its nulls on the way to NumPy.
-    return _from_array(
-        np.array(value.to_pylist(), object)
-        if getattr(value, "null_count", 0) and hasattr(value, "to_pylist")
-        else np.asarray(value),
-        name,
-    )
+    by_value = hasattr(value, "to_pylist") and bool(getattr(value, "null_count", False))
+    try:
+        array = np.array(value.to_pylist(), object) if by_value else np.asarray(value)
+    except ValueError:
+        return Unreadable(name, "values that NumPy cannot hold")
+    return _from_array(array, name)
 
 
 def _convert(value: Any, name: str) -> PyTree:
@@ -158,7 +162,7 @@ def as_arrays(data: Any, name: str = "data") -> PyTree:
     if isinstance(data, jax.Array):
         return data
     converted = jax.tree.map_with_path(
-        lambda path, leaf: _convert(leaf, name + jax.tree_util.keystr(path)), data, is_leaf=_is_numbers
+        lambda path, leaf: _convert(leaf, name + jax.tree_util.keystr(path)), data, is_leaf=is_numbers
     )
     if not jax.tree.leaves(converted):
         refuse_unreadable(converted)

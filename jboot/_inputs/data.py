@@ -13,7 +13,7 @@ from jboot._core.records import Record, static
 from jboot._core.tracing import is_concrete, require_concrete
 from jboot._core.types import PyTree, Weights
 from jboot._inputs import options
-from jboot._inputs.containers import as_arrays
+from jboot._inputs.containers import as_arrays, refuse_unreadable
 from jboot._inputs.precision import loses_digits, narrow, warn_of_lost_digits
 
 NAN_POLICIES = ("raise", "omit", "propagate")
@@ -99,11 +99,8 @@ class Loaded:
         """
         parts, kept, first = [], [], 0
         for part, original, name in zip(self.samples.parts, self.originals, self.names, strict=True):
-            leaves = zip(named_leaves(part, name), jax.tree.leaves(original), strict=True)
             keep = None
-            for i, ((label, leaf), before) in enumerate(leaves, first):
-                if loses_digits(before, leaf) and is_read(i):
-                    warn_of_lost_digits(label)
+            for i, (label, leaf) in enumerate(named_leaves(part, name), first):
                 if nan_policy == "omit":
                     require_concrete(leaf, "nan_policy='omit'", "Drop the rows before jit, vmap or grad.")
                 gaps = None if nan_policy == "propagate" else rows_with_nan(leaf)
@@ -112,8 +109,13 @@ class Loaded:
                         raise _missing_values(label, gaps, nan_policy is not None)
                     keep = ~gaps if keep is None else keep & ~gaps
             if keep is not None:
-                part = jax.tree.map(lambda leaf: np.asarray(leaf)[keep], part)  # noqa: B023
+                part, original = jax.tree.map(lambda leaf: np.asarray(leaf)[keep], (part, original))  # noqa: B023
                 check_rows(part, f"{name}, without its rows of NaN,")
+            for i, ((label, leaf), before) in enumerate(
+                zip(named_leaves(part, name), jax.tree.leaves(original), strict=True), first
+            ):
+                if loses_digits(before, leaf) and is_read(i):
+                    warn_of_lost_digits(label)
             first += len(jax.tree.leaves(part))
             parts.append(part)
             kept.append(keep)
@@ -138,3 +140,10 @@ def load(data: Any, independent: bool = False, least: int = 2, name: str = "data
     for sample, label in zip(originals, names, strict=True):
         check_rows(sample, label, least)
     return Loaded(Samples(jax.tree.map(narrow, originals), independent), originals, names)
+
+
+def read_whole(data: Any, name: str, least: int = 1) -> PyTree:
+    """Checked data, for a function that reads all of it."""
+    arrays = load(data, least=least, name=name).screen(lambda _: True)[0].data
+    refuse_unreadable(arrays)
+    return arrays

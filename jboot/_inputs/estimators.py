@@ -10,15 +10,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboot._core.alerts import explaining_failures, warn
 from jboot._core.numerics import real
 from jboot._core.records import Record, static
 from jboot._core.tracing import F, calling_user_code, full_precision, is_concrete
 from jboot._core.types import PyTree, Weights
+from jboot._inputs.closures import reads_parameter
 from jboot._inputs.containers import refuse_unreadable
 from jboot._inputs.data import Samples
 from jboot._inputs.functions import WEIGHT_NAMES, Function, inputs_read, weights_parameter
-from jboot._inputs.host import Host, leaves_taken
+from jboot._inputs.host import Host
 from jboot._inputs.options import describe
+from jboot._inputs.untraced import leaves_taken
 
 _FASTER_UNWEIGHTED: list[Callable[..., Any]] = []
 _NEEDS_VALUES = (
@@ -56,6 +59,11 @@ def hinting(name: str, second_parameter: str | None = None) -> Iterator[None]:
         ) from error
     except (AttributeError, IndexError, TypeError, ValueError) as error:
         if second_parameter is None or second_parameter in WEIGHT_NAMES:
+            if any(sign in str(error) for sign in ("Tracer", "OrderedDict", "unhashable type: 'list'")):
+                error.add_note(
+                    f"jboot gives {name} JAX arrays, and a data frame as a dict of columns: read one as "
+                    "data['name']. For pandas or NumPy code, see jboot.host."
+                )
             raise
         raise TypeError(
             f"{name} failed with {type(error).__name__}: {error}\n{read_as_weighted(second_parameter)}"
@@ -67,6 +75,17 @@ def read_as_weighted(parameter: str | None) -> str:
         f"A function of two arguments is read as f(data, weights), so `{parameter}` gets the weights. For a "
         "SciPy-style f(x, y), pass lambda data: f(*data); give any other argument with functools.partial."
     )
+
+
+@jax.jit
+def apply(function: Function, *arguments: PyTree) -> PyTree:
+    """Traced once for each shape, so that a result's later passes see the function as its first did."""
+    if function.is_outdated():
+        raise ValueError(
+            f"This needs to run {function} again, but a variable that it closes over has changed since the "
+            "bootstrap. Make this call before changing it, or bind the value with functools.partial."
+        )
+    return as_statistic(function(*arguments))
 
 
 def faster_unweighted(function: F) -> F:
@@ -91,10 +110,17 @@ class Estimator(Record):
             weights is None and any(self.function.function is f for f in _FASTER_UNWEIGHTED)
         )
         arguments = () if unweighted else (samples.pack(weights or samples.ones()),)
-        value = as_statistic(self.function(samples.data, *arguments))
+        value = apply(self.function, samples.data, *arguments)
         for function in self.maps:
-            value = as_statistic(function(value))
+            value = apply(function, value)
         return value
+
+    def explain(self, samples: Samples) -> None:
+        """Runs it untraced, so that a built-in model can raise the cause of its failure."""
+        if self.host is None:
+            samples = jax.tree.map(jnp.asarray, samples)
+            with explaining_failures(), full_precision():
+                self.function(samples.data, *([samples.pack(samples.ones())] if self.weighted else []))
 
     @property
     def host(self) -> Host | None:
@@ -116,7 +142,11 @@ class Estimator(Record):
         """Runs a host function once, where it can, to learn the shape of its result."""
         if self.host is None or self.host.like is not None or not is_concrete(samples):
             return self
-        example = self.host.directly(samples.data, *self._host_arguments(samples))
+        parameter = weights_parameter(self.host.function.function)
+        with hinting("the host function", parameter):
+            example = self.host.directly(samples.data, *self._host_arguments(samples))
+        if isinstance(samples.data, tuple) and parameter not in (None, *WEIGHT_NAMES):
+            warn(f"{read_as_weighted(parameter)} If it does take weights, name them `weights`.")
         return self._replace(function=Function(self.host.shaped_like(example)))
 
 
@@ -164,7 +194,9 @@ def inspect_estimator(estimator: Estimator, samples: Samples) -> Inspection:
     with calling_user_code(), hinting("the estimator", weights_parameter(estimator.function.function)):
         read = inputs_read(jax.make_jaxpr(Estimator.__call__)(estimator, samples, _weight_shapes(samples)))
     split = len(read) - len(samples.parts)
-    return Inspection(tuple(read[:split]), tuple(read[split:]))
+    inner = None if estimator.host is None else estimator.host.function.function
+    looks = inner is None or reads_parameter(inner, weights_parameter(inner))  # a callback hides it from JAX
+    return Inspection(tuple(read[:split]), tuple(looks and flag for flag in read[split:]))
 
 
 @cached_by_shape

@@ -9,6 +9,7 @@ import jax
 from jax.interpreters.partial_eval import dce_jaxpr
 
 from jboot._core.tracing import full_precision
+from jboot._inputs.closures import snapshot
 from jboot._inputs.options import describe
 
 WEIGHT_NAMES = ("weights", "weight", "w", "sample_weight")
@@ -36,13 +37,18 @@ class Function:
         if not callable(function):
             raise TypeError(f"{name} must be a function, but got {describe(function)}.")
         self.function = function
-        self._identity = _identity(function)
+        self._identity = (_identity(function), snapshot(function))
+        self._hash = hash(self._identity)
 
     def __call__(self, *args: Any) -> Any:
         return self.function(*args)
 
+    def is_outdated(self) -> bool:
+        """Whether something that the function closes over has been rebound since it was wrapped."""
+        return snapshot(self.function) != self._identity[1]
+
     def __hash__(self) -> int:
-        return hash(self._identity)
+        return self._hash
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Function) and self._identity == other._identity
@@ -66,10 +72,23 @@ def weights_parameter(function: Callable[..., Any]) -> str | None:
     return None
 
 
+def takes_any_arguments(function: Callable[..., Any]) -> bool:
+    try:
+        return any(p.kind == p.VAR_POSITIONAL for p in inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return True
+
+
 def inputs_read(closed: Any, outputs: list[bool] | None = None) -> list[bool]:
     """Which arguments of a traced program its outputs depend on. Reading a shape does not count."""
     used = dce_jaxpr(closed.jaxpr, outputs or [True] * len(closed.jaxpr.outvars))[1]
     return used[len(used) - len(closed.in_avals) :]
+
+
+@functools.lru_cache(maxsize=256)
+def reads_its_key(function: Function) -> bool:
+    with full_precision():
+        return any(inputs_read(jax.make_jaxpr(function.function)(jax.eval_shape(jax.random.key, 0))))
 
 
 def lazily_read(function: Callable[[Any], Any], data: Any) -> Callable[[int], bool]:

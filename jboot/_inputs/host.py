@@ -1,6 +1,5 @@
 """Estimators that JAX cannot trace, called back on the host."""
 
-import collections
 import dataclasses
 import inspect
 from collections.abc import Callable
@@ -12,20 +11,20 @@ import numpy as np
 from jboot._core.numerics import real
 from jboot._core.tracing import host_errors, is_concrete
 from jboot._core.types import PyTree
+from jboot._inputs.containers import as_arrays
+from jboot._inputs.data import named_leaves
 from jboot._inputs.functions import Function, weights_parameter
-from jboot._inputs.precision import as_numbers
+from jboot._inputs.precision import loses_digits, warn_of_lost_digits
+from jboot._inputs.untraced import for_numpy
 
-
-def for_numpy(leaf: Any) -> np.ndarray:
-    """A copy that the function may write to, in the 64 bits that NumPy code expects."""
-    return np.array(leaf, {"f": np.float64, "i": np.int64}.get(leaf.dtype.kind))
+_RESULT = "The host function's result"
 
 
 def _as_output(value: Any) -> PyTree:
     def convert(node: Any) -> PyTree:
         if hasattr(node, "_extra_fields"):  # SciPy's results are tuples that JAX cannot rebuild
             return _as_output({name: getattr(node, name) for name in node._fields})
-        return jax.tree.map(lambda leaf: np.asarray(leaf, real()), as_numbers(node, "the host function's result"))
+        return jax.tree.map(lambda leaf: np.asarray(leaf, float), as_arrays(node, _RESULT))
 
     return jax.tree.map(convert, value, is_leaf=lambda node: type(node) is list or hasattr(node, "_extra_fields"))
 
@@ -33,7 +32,7 @@ def _as_output(value: Any) -> PyTree:
 @dataclasses.dataclass(frozen=True)
 class Host:
     function: Function
-    like: tuple[Any, tuple[tuple[int, ...], ...]] | None  # the result's structure and shapes
+    like: tuple[Any, tuple[tuple[str, tuple[int, ...]], ...]] | None  # the result's structure, and each leaf's shape
 
     @property
     def __signature__(self) -> inspect.Signature:
@@ -41,8 +40,9 @@ class Host:
         return inspect.Signature([inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in names])
 
     def shaped_like(self, example: Any) -> "Host":
-        leaves, structure = jax.tree.flatten(_as_output(example))
-        return Host(self.function, (structure, tuple(leaf.shape for leaf in leaves)))
+        output = _as_output(example)
+        shapes = tuple((name, leaf.shape) for name, leaf in named_leaves(output, "result"))
+        return Host(self.function, (jax.tree.structure(output), shapes))
 
     def directly(self, *args: Any) -> PyTree:
         return _as_output(self.function(*jax.tree.map(for_numpy, args)))
@@ -69,7 +69,7 @@ class Host:
 
         @jax.custom_jvp
         def call(*leaves: Any) -> Any:
-            results = [jax.ShapeDtypeStruct(shape, dtype) for shape in shapes]
+            results = [jax.ShapeDtypeStruct(shape, dtype) for _, shape in shapes]
             return jax.pure_callback(on_batch, results, *leaves, vmap_method="expand_dims")
 
         call.defjvp(_no_gradient)
@@ -80,70 +80,25 @@ class Host:
         leading = arrays[0].ndim - ranks[0]
         batch = np.broadcast_shapes(*(x.shape[:leading] for x in arrays))
         arrays = [np.broadcast_to(x, batch + x.shape[leading:]) for x in arrays]
-        results = [np.empty(batch + shape, dtype) for shape in self.like[1]]
+        shapes = dict(self.like[1])
+        results = {name: np.empty(batch + shape) for name, shape in shapes.items()}
         for i in np.ndindex(batch):
-            values = jax.tree.leaves(self.directly(*jax.tree.unflatten(structure, [x[i] for x in arrays])))
-            if tuple(value.shape for value in values) != self.like[1]:
+            values = dict(named_leaves(self.directly(*jax.tree.unflatten(structure, [x[i] for x in arrays])), "result"))
+            if (found := {name: value.shape for name, value in values.items()}) != shapes:
                 raise ValueError(
-                    f"The host function must always return the shapes {list(self.like[1])}, but on a resample it "
-                    f"returned {[value.shape for value in values]}. Correct `like`, or pad the result with NaN."
+                    f"The host function must always return the shapes {shapes}, but on a resample it returned "
+                    f"{found}. Correct `like`, or pad the result with NaN."
                 )
-            for result, value in zip(results, values, strict=True):
-                result[i] = value
-        return results
+            for name, value in values.items():
+                results[name][i] = value
+        narrowed = [result.astype(dtype) for result in results.values()]
+        if batch and batch[0] > 20 and any(map(loses_digits, results.values(), narrowed)):
+            warn_of_lost_digits(_RESULT)
+        return narrowed
 
 
 def _no_gradient(primals: Any, tangents: Any) -> Any:
     raise TypeError("A host estimator has no gradient. To differentiate it, write it with jax.numpy.")
-
-
-class _Watched(collections.OrderedDict[Any, Any]):
-    """A dict of columns that notes which are taken from it."""
-
-    taken: set[Any]
-
-    def __getitem__(self, name: Any) -> Any:
-        self.taken.add(name)
-        return super().__getitem__(name)
-
-    def get(self, name: Any, default: Any = None) -> Any:
-        self.taken.add(name)
-        return super().get(name, default)
-
-    def values(self) -> Any:
-        return [self[name] for name in self]
-
-    def items(self) -> Any:
-        return [(name, self[name]) for name in self]
-
-
-def _watching(tree: PyTree, watched: dict[Any, _Watched], path: tuple[Any, ...] = ()) -> PyTree:
-    def wrap(step: tuple[Any, ...], node: Any) -> Any:
-        if not isinstance(node, dict):
-            # The run only shows what is read, so gaps are filled in case the function refuses them.
-            leaf = for_numpy(node)
-            gaps = leaf != leaf
-            leaf[gaps] = 0 if gaps.all() else leaf[~gaps][0]
-            return leaf
-        columns = watched[path + step] = _Watched()
-        columns.taken = set()
-        for name, value in node.items():
-            columns[name] = _watching(value, watched, (*path, *step, jax.tree_util.DictKey(name)))
-        return columns
-
-    return jax.tree.map_with_path(wrap, tree, is_leaf=lambda node: isinstance(node, dict))
-
-
-def leaves_taken(function: Callable[[Any], Any], data: PyTree) -> list[bool]:
-    """Which leaves of data a function reads, found by running it: all but the columns it never looks up."""
-    watched: dict[Any, _Watched] = {}
-    observed = _watching(data, watched) if is_concrete(data) else None
-    if watched:
-        function(observed)
-    return [
-        all(step.key in watched[path[:i]].taken for i, step in enumerate(path) if path[:i] in watched)
-        for path, _ in jax.tree.leaves_with_path(data)
-    ]
 
 
 def host(function: Callable[..., Any], *, like: Any = None) -> Callable[..., Any]:

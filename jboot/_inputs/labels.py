@@ -1,6 +1,7 @@
 """Labels of any kind become the codes 0, 1, 2, ..., on the host, before JAX can narrow them."""
 
 import contextlib
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -21,6 +22,8 @@ def _as_array(labels: Any, name: str) -> np.ndarray:
     if np.ma.is_masked(labels):
         return _as_array(labels.tolist(), name)
     array = np.asarray(labels)
+    if array.dtype.kind == "T":  # its missing values compare equal to themselves
+        array = array.astype(object)
     if array.ndim != 1:
         error = ValueError if array.ndim else TypeError
         raise error(f"{name} must hold one label for each row, such as a frame's column, but got {describe(labels)}.")
@@ -31,6 +34,10 @@ def encode(labels: Any, name: str, *, sort: bool = False) -> np.ndarray:
     """Codes in order of first appearance, so that renaming the groups changes no draw, or else sorted."""
     require_concrete(labels, name, "Build the scheme outside jit, or close over the labels as a NumPy array.")
     values = _as_array(labels, name)
+    if values.dtype == object and not all(isinstance(value, Hashable) for value in values):
+        raise TypeError(
+            f"{name} must hold hashable values, such as numbers, text or tuples, but got {describe(labels)}."
+        )
     missing = np.fromiter(map(is_missing, values), bool) if values.dtype == object else values != values
     if missing.any():
         raise ValueError(f"{name} has a missing label, first in row {missing.argmax()}. Label or remove those rows.")

@@ -4,13 +4,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jboot._core.numerics import count_rows, real
 from jboot._core.types import PyTree, Vector
+from jboot._inputs.containers import is_numbers
 from jboot._inputs.estimators import hinting
 from jboot._inputs.functions import Function
 from jboot._inputs.options import describe
+from jboot._inputs.precision import as_floats
 
 
 def row_losses(loss: Function, params: PyTree, data: PyTree) -> Vector:
@@ -25,7 +26,7 @@ def row_losses(loss: Function, params: PyTree, data: PyTree) -> Vector:
 def as_parameters(init: Any) -> PyTree:
     if not jax.tree.leaves(init):
         raise TypeError(f"init must be an array or a pytree of arrays, but got {describe(init)}.")
-    return jax.tree.map(lambda x: x.astype(real()) if isinstance(x, jax.Array) else np.array(x, real()), init)
+    return jax.tree.map(lambda x: as_floats(x, "init"), init, is_leaf=lambda x: type(x) is list and is_numbers(x))
 
 
 def check_optimizer(optimizer: Any) -> Any:

@@ -55,13 +55,17 @@ def number(name: str, value: Any, low: float = -math.inf, high: float = math.inf
 
 def traceable_number(name: str, value: Any, low: float = -math.inf, high: float = math.inf, ends: str = "()") -> Any:
     """As `number`, for an argument that may be differentiated or mapped over."""
-    return number(name, value, low, high, ends) if is_concrete(value) else value
+    if is_concrete(value):
+        return number(name, value, low, high, ends)
+    if getattr(value, "ndim", 1):
+        raise TypeError(f"{name} must be a number, but got {describe(value)}. For several, use jax.vmap.")
+    return value
 
 
 def probabilities(name: str, value: Any, ends: str = "[]") -> Any:
     """One probability or an array of them."""
     if not is_concrete(value):
-        return value
+        return jax.numpy.asarray(value)
     for p in np.ravel(value):
         number(name, p, 0, 1, ends)
     return np.asarray(value, float)

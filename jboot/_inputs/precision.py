@@ -1,5 +1,6 @@
 """The cast to JAX's number types, and the warning when it costs too much."""
 
+import math
 from typing import Any
 
 import jax
@@ -12,10 +13,9 @@ from jboot._core.types import PyTree
 from jboot._inputs.containers import as_arrays, refuse_unreadable
 
 _TOLERATED = 1e-3  # of a column's standard deviation
-_LARGEST_ROOT = 46_340  # of a square that fits in int32
 
 
-def _working_type(leaf: Any) -> np.dtype[Any]:
+def working_type(leaf: Any) -> np.dtype[Any]:
     """Narrow integers widen, since their sums and differences would wrap round."""
     kind, integer = leaf.dtype.kind, jax.dtypes.canonicalize_dtype(np.int64)
     if kind == "b":
@@ -24,15 +24,17 @@ def _working_type(leaf: Any) -> np.dtype[Any]:
         return jax.dtypes.canonicalize_dtype(np.complex128)
     if kind not in "iu":
         return real()
-    if np.can_cast(leaf.dtype, np.int32) or np.can_cast(leaf.dtype, integer) or isinstance(leaf, jax.core.Tracer):
-        return integer if np.can_cast(leaf.dtype, integer) else real()
-    limit = _LARGEST_ROOT if integer == np.int32 else 2**63 - 1
+    if kind == "i" and np.can_cast(leaf.dtype, integer):
+        return integer
+    limit = math.isqrt(np.iinfo(integer).max)  # the largest whose square fits
+    if isinstance(leaf, jax.core.Tracer):
+        return integer if np.iinfo(leaf.dtype).max <= limit else real()
     return integer if leaf.size == 0 or max(int(leaf.max()), -int(leaf.min())) <= limit else real()
 
 
 def narrow(leaf: Any) -> Any:
     """A NumPy leaf is always copied: JAX may share its memory, and the caller may write to it later."""
-    dtype = _working_type(leaf)
+    dtype = working_type(leaf)
     if isinstance(leaf, jax.Array):
         return leaf if leaf.dtype == dtype else jnp.asarray(leaf, dtype)
     with np.errstate(over="ignore"):
@@ -71,7 +73,8 @@ def loses_digits(original: Any, narrowed: Any) -> bool:
 def _column_loses_digits(before: np.ndarray, after: np.ndarray) -> bool:
     finite = np.isfinite(before)
     before, after = before[finite], after[finite].astype(float)
-    if not len(before) or before.min() == before.max():
+    rounding = 8 * np.finfo(float).eps * np.abs(before).max(initial=0) if before.dtype.kind == "f" else 0
+    if not len(before) or before.max() <= before.min() + rounding:  # a constant
         return not np.isfinite(after).all()
     after[np.abs(after) < 2.0**-126] = 0  # XLA flushes these
     deviations = (before - before.min()).astype(float)

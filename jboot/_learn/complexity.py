@@ -18,8 +18,7 @@ from jboot._engine.driver import bind, stack
 from jboot._estimators.arguments import as_matrix
 from jboot._inference.problem import report_failures
 from jboot._inputs import options
-from jboot._inputs.containers import refuse_unreadable
-from jboot._inputs.data import load
+from jboot._inputs.data import load, read_whole
 from jboot._inputs.functions import Function, lazily_read
 from jboot._inputs.keys import as_seed
 from jboot._inputs.models import as_parameters, check_optimizer, row_losses
@@ -109,7 +108,8 @@ class _Parametric(FunctionClass):
             return (project(position + update), memory, best, record), None
 
         first = (start, memory, start, jnp.full((), -jnp.inf, real()))
-        return gain(lax.scan(step, first, jnp.arange(self._steps + 1, dtype=real()))[0][2])  # Danskin
+        last, _, best, _ = lax.scan(step, first, jnp.arange(self._steps + 1, dtype=real()))[0]
+        return jnp.where(jnp.isnan(last).any(), jnp.nan, gain(best))  # Danskin: the maximiser is held fixed
 
     def _normalised_steps(self, gain: Any, project: Any, start: Vector, unravel: Any) -> tuple[Any, Any]:
         """Steps that shrink geometrically from the size of the feasible set, found by trying to leave it."""
@@ -143,9 +143,7 @@ class _Parametric(FunctionClass):
 
 
 def _matrix(values: Any, name: str) -> Matrix:
-    arrays = load(values, least=1, name=name).screen(lambda _: True)[0].data
-    refuse_unreadable(arrays)
-    return as_matrix(arrays, name)
+    return as_matrix(read_whole(values, name), name)
 
 
 def _radius(radius: Any) -> Any:
@@ -202,7 +200,8 @@ def parametric_class(
 ) -> FunctionClass:
     """Any JAX model, searched by projected gradient ascent. The best value found is a lower bound.
 
-    Its gradient holds the best parameters fixed.
+    Its gradient holds the best parameters fixed, so none reaches what `project` closes over. The default
+    search takes steps of one size in every direction, so give the parameters similar scales.
 
     Args:
         loss: `loss(params, data)` gives one value for each row.

@@ -15,15 +15,15 @@ from jboot._core.types import PyTree, Scalar, Seed, Vector, Weights
 from jboot._inference.problem import as_scheme, make_resampler
 from jboot._inputs.data import Samples, load
 from jboot._inputs.estimators import cached_by_shape, hinting
-from jboot._inputs.functions import Function, inputs_read
+from jboot._inputs.functions import Function, inputs_read, takes_any_arguments, weights_parameter
 from jboot._inputs.models import row_losses
 from jboot._schemes.resampler import Resampler, require_weights
 
 
 def has_failed(params: PyTree) -> Array:
-    """A fit that fails returns NaN throughout. A loss may hide that: NaN > 0 is just false."""
+    """A fit that fails returns an array of NaN. A loss may hide that: NaN > 0 is just false."""
     leaves = [x for x in jax.tree.leaves(params) if jnp.issubdtype(jnp.result_type(x), jnp.inexact) and jnp.size(x)]
-    return jnp.stack([jnp.isnan(x).all() for x in leaves]).all() if leaves else jnp.array(False)
+    return jnp.stack([jnp.isnan(x).all() for x in leaves]).any() if leaves else jnp.array(False)
 
 
 def weighted_risk(losses: Vector, weights: Weights) -> Scalar:
@@ -36,6 +36,8 @@ class Model(Record):
     loss: Function | None = static()
 
     def params(self, data: PyTree, weights: Weights | None = None) -> PyTree:
+        if weights_parameter(self.fit.function) is None and not takes_any_arguments(self.fit.function):
+            raise TypeError(f"fit must be a weighted function, fit(data, weights), but {self.fit} takes no weights.")
         with hinting("fit"):
             return self.fit(data, jnp.ones(count_rows(data), real()) if weights is None else weights)
 

@@ -14,7 +14,7 @@ from jboot._engine.driver import bind, stack
 from jboot._estimators.arguments import as_vector
 from jboot._inference.problem import count_failures, report_failures
 from jboot._inputs import options
-from jboot._inputs.data import load
+from jboot._inputs.data import read_whole
 from jboot._inputs.keys import as_seed
 from jboot._learn.model import Model, as_model, resampler_for, weighted_risk
 from jboot._reductions.moments import mean_excess
@@ -134,7 +134,7 @@ def select(
     named = {name: as_model(*pair) for name, pair in models.items()}
     resampler = resampler_for(seed, list(named.values()), data, scheme, count, "select")
     risk = {name: model.apparent_error(resampler.samples.data) for name, model in named.items()}
-    require_concrete(risk, "select")
+    require_concrete(list(risk.values()), "select")
     penalty = {name: _penalty(model, resampler, "unbiased", f"fits of {name!r}") for name, model in named.items()}
     criterion = {name: risk[name] + factor * penalty[name] for name in named}
     usable = {name: float(value) for name, value in criterion.items() if not np.isnan(value)}
@@ -152,7 +152,7 @@ def mallows_cp(residuals: Any, n_params: Any, noise_variance: Any) -> Scalar:
         >>> float(jboot.learn.mallows_cp([1.0, -1.0, 1.0, -1.0], 2, 0.5))
         1.5
     """
-    residuals = as_vector(load(residuals, least=1, name="residuals").screen(lambda _: True)[0].data, "residuals")
+    residuals = as_vector(read_whole(residuals, "residuals"), "residuals")
     n_params = options.traceable_number("n_params", n_params, 0, ends="[)")
     noise_variance = options.traceable_number("noise_variance", noise_variance, 0, ends="[)")
     return jnp.mean(jnp.square(residuals)) + 2 * n_params * noise_variance / len(residuals)

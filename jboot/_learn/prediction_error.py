@@ -94,7 +94,10 @@ def _combine(
 
 def report_never_out(times: Array, fate: str) -> None:
     if is_concrete(times) and (never := (np.asarray(times) == 0).sum()):
-        warn(f"{share(never, len(times))} rows were never out of bag, and {fate}. Raise n_resamples.")
+        warn(
+            f"{share(never, len(times))} rows were never out of bag, and {fate}. "
+            "Raise n_resamples, with a scheme that omits rows."
+        )
 
 
 def bootstrap_error(key: Key, fit: Any, loss: Any, data: Any, n_resamples: int = 200) -> BootstrapError:
@@ -188,9 +191,10 @@ def cross_validate(key: Key, fit: Any, loss: Any, data: Any, folds: Any = 10) ->
     apparent = model.apparent_error(samples.data)
     errors, risks = stack(bind(_fold, model, samples.data, codes), count)
     report_failed_fits(errors, model, samples.data, "folds")
-    if count_failures(risks) > count_failures(errors):
-        warn("A fold's fit has a NaN loss on a row that it was trained on, so the adjusted error is NaN.")
-    return _pool(apparent, codes, errors, risks)
+    result = _pool(apparent, codes, errors, risks)
+    if is_concrete(result) and np.isnan(result.adjusted) and not np.isnan(result.error):
+        warn("A fold's fit has a loss that is not finite on some row, so the adjusted error is NaN.")
+    return result
 
 
 def _held_out(model: Model, data: PyTree, seed: Seed, b: Index, *, n: int, n_test: int) -> Scalar:

@@ -3,11 +3,13 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jboot._core.numerics import epsilon, finite_or_zero, magnitude, rescaled
+from jboot._core.numerics import epsilon, finite_or_zero, magnitude, rescaled, times
 from jboot._core.records import Record
 from jboot._core.types import Column, Scalar, Vector
 from jboot._reductions.moments import deviation
-from jboot._reductions.order import any_of, count_valid, counts, order_statistics, quantiles
+from jboot._reductions.order import count_valid, counts, order_statistics, quantiles
+
+WOBBLE = 16  # the rounding errors by which the replicates of a constant may differ
 
 
 def tie_tolerance(estimate: Scalar, replicates: Column) -> Scalar:
@@ -48,19 +50,20 @@ class Component(Record):
         return self.rescale(quantiles(self.replicates, levels))
 
     def spread(self, ddof: float = 1) -> Scalar:
-        return self.scale * deviation(self.replicates, ddof)
+        return times(self.scale, deviation(self.replicates, ddof))
 
     def tolerance(self) -> Scalar:
         """For differences of the rescaled replicates."""
         return self.scale * self.rounding
 
-    def is_constant(self) -> Array:
-        """A constant differs from the estimate by rounding alone."""
-        return ~any_of(jnp.abs(self.replicates - self.estimate) > 16 * epsilon() * jnp.abs(self.estimate))
+    def wobble(self) -> Scalar:
+        """The largest |t* − t|, in rounding errors of t."""
+        gaps, step = lax.stop_gradient((jnp.abs(self.replicates - self.estimate), epsilon() * jnp.abs(self.estimate)))
+        largest = jnp.where(gaps > 0, gaps, 0).max()
+        return jnp.where(largest > 0, largest / finite_or_zero(step), 0)
 
-    def is_coarse(self) -> Array:
-        """Whether rounding is too large beside the spread for a comparison to mean anything."""
-        return (self.tolerance() > 0.1 * self.spread()) & ~self.is_constant()
+    def is_constant(self) -> Array:
+        return self.wobble() <= WOBBLE
 
     def pivots(self) -> Column:
         """T = (r − t) / se*: infinite where se* is 0, unless r = t."""

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jboot._core.numerics import finite_or_zero, magnitude, rescaled
+from jboot._core.numerics import finite_or_zero, magnitude, rescaled, times
 from jboot._core.types import Column, Scalar, Vector
 from jboot._reductions.component import Component, share_below
 from jboot._reductions.order import count_valid, quantiles
@@ -37,13 +37,6 @@ def accelerate(v: Array, a: Scalar | float) -> Array:
     return jnp.where(past, 40 * jnp.sign(v), v / jnp.where(past, 1, 1 - a * v))
 
 
-def _times(std_error: Scalar, factors: Vector) -> Vector:
-    """A product in which an infinity has no gradient, and zero times anything is zero."""
-    finite = jnp.isfinite(std_error) & jnp.isfinite(factors)
-    unbounded = jnp.where((std_error == 0) | (factors == 0), 0, lax.stop_gradient(std_error * factors))
-    return jnp.where(finite, finite_or_zero(std_error) * finite_or_zero(factors), unbounded)
-
-
 def _either_side(sizes: Column, p: Vector) -> Limits:
     covered = p[1:] - p[:1]  # negative for a one-sided level below a half
     half = jnp.sign(covered) * quantiles(jnp.abs(sizes), jnp.abs(covered))
@@ -51,7 +44,7 @@ def _either_side(sizes: Column, p: Vector) -> Limits:
 
 
 def normal(c: Component, p: Vector, z: Vector) -> Limits:
-    return c.estimate + _times(c.spread(), z), jnp.full_like(p, 0.5)
+    return c.estimate + times(c.spread(), z), jnp.full_like(p, 0.5)
 
 
 def percentile(c: Component, p: Vector, z: Vector) -> Limits:
@@ -70,7 +63,7 @@ def bias_corrected(c: Component, p: Vector, z: Vector) -> Limits:
 
 
 def studentized(c: Component, p: Vector, z: Vector) -> Limits:
-    return c.estimate - _times(_std_error(c), quantiles(c.pivots(), p[::-1])), p
+    return c.estimate - times(_std_error(c), quantiles(c.pivots(), p[::-1])), p
 
 
 def symmetric(c: Component, p: Vector, z: Vector) -> Limits:
@@ -80,7 +73,7 @@ def symmetric(c: Component, p: Vector, z: Vector) -> Limits:
 
 def symmetric_studentized(c: Component, p: Vector, z: Vector) -> Limits:
     offsets, levels = _either_side(c.pivots(), p)
-    return c.estimate + _times(_std_error(c), offsets), levels
+    return c.estimate + times(_std_error(c), offsets), levels
 
 
 def calibrated(c: Component, p: Vector, z: Vector) -> Limits:
@@ -122,4 +115,4 @@ def band_half_widths(components: Component, level: Scalar) -> Vector:
     sizes, spreads = jax.vmap(standardised)(components)
     largest = sizes.max(axis=0)
     factor = quantiles(jnp.where(largest < 0, jnp.nan, largest), level[None])
-    return jax.vmap(_times, (0, None))(spreads, jnp.where(jnp.isnan(factor), 1, factor))[:, 0]
+    return jax.vmap(times, (0, None))(spreads, jnp.where(jnp.isnan(factor), 1, factor))[:, 0]

@@ -111,7 +111,7 @@ def _beta_cdf(a: Scalar, b: Scalar, grid: Vector) -> Vector:
     logs = (a - 1) * jnp.log1p((middle - mode) / mode) + (b - 1) * jnp.log1p((mode - middle) / (1 - mode))
     masses = jax.nn.softmax(jnp.where(jnp.diff(grid) > 0, logs, -jnp.inf))
     summed = jnp.pad(jnp.cumsum(masses), (1, 0))
-    large = (jnp.minimum(a, b) > 20) & ((a + b) * jnp.finfo(grid.dtype).eps > 1e-4)
+    large = (jnp.minimum(a, b) > 3) & ((a + b) * jnp.finfo(grid.dtype).eps > 1e-4)
     return jnp.where(large, summed, betainc(jnp.where(large, 1, a), jnp.where(large, 1, b), grid))
 
 
@@ -119,6 +119,8 @@ def upper_tail_mean(x: Column, share: Scalar) -> Scalar:
     """The mean of the largest `share` of the values, the last one counting in part."""
     valid = count_valid(x)
     mass = share * valid
+    slip = lax.stop_gradient(mass - jnp.round(mass))  # a sliver of the next value could be an infinity
+    mass = mass - jnp.where(jnp.abs(slip) < jnp.finfo(x.dtype).eps * valid, slip, 0)
     rank = jnp.clip(jnp.floor(valid - mass), 0, valid - 1).astype(jnp.int32)
     edge = order_statistics(x, rank[None])[0]
     base = finite_or_zero(edge)

@@ -51,14 +51,18 @@ def _one_sided(c: Component, null: Scalar, method: str, expand_for: int | None) 
     if method in ("basic", "studentized"):
         tails = _tails(values, distance, tolerance)[::-1]
     else:
-        tails = _tails(values, -distance, tolerance)
+        tails = _tails(c.rescale(c.replicates), null, tolerance)
+    least = 1 / (1 + count_valid(c.replicates))
+    beyond = tails < 1.5 * least  # no limit, at any level, lies outside the replicates
     if method == "calibrated":
         assert c.inner is not None
-        return jnp.stack([_tails(c.inner, tails[0], 0.0)[0], _tails(c.inner, 1 - tails[1], 0.0)[1]])
+        return jnp.where(
+            beyond, least, jnp.stack([_tails(c.inner, tails[0], 0.0)[0], _tails(c.inner, 1 - tails[1], 0.0)[1]])
+        )
     if method in ("bc", "bca"):
         z0, scores = bias_score(c), sides * jnp.clip(ndtri(tails), -8, 8)
         corrected = _of_scores(sides * (accelerate(scores - z0, -acceleration_of(c)) - z0), expand_for)
-        return jnp.maximum(corrected, 1 / (1 + count_valid(values)))
+        return jnp.where(beyond, least, jnp.maximum(corrected, least))
     return tails if expand_for is None else _of_scores(ndtri(tails), expand_for)
 
 
@@ -69,7 +73,7 @@ def _choose(greater: Scalar, less: Scalar, alternative: str) -> Scalar:
 
 
 def interval_pvalue(c: Component, null: Scalar, method: str, alternative: str, expand_for: int | None) -> Scalar:
-    undefined = jnp.isnan(c.estimate - null) | (count_valid(c.replicates) == 0)
+    undefined = jnp.isnan(c.estimate) | jnp.isnan(null) | (count_valid(c.replicates) == 0)
     if method in STUDENTIZED:
         undefined |= jnp.isnan(c.std_error) & ~c.is_constant()  # type: ignore[arg-type]
     greater, less = _one_sided(c, null, method, expand_for)
@@ -81,5 +85,5 @@ def null_pvalue(c: Component, rounding: Scalar, alternative: str, exact: bool) -
     observed, draws = c.estimate, c.replicates
     tolerance, own = c.rounding + rounding, 0 if exact else 1
     extreme = counts(~(draws < observed - tolerance), ~(draws > observed + tolerance)).astype(draws.dtype)
-    greater, less = (own + extreme) / (own + len(draws))
+    greater, less = jnp.maximum(own + extreme, 1) / (own + len(draws))
     return jnp.where(jnp.isnan(observed), jnp.nan, _choose(greater, less, alternative))

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from jboot._core.numerics import epsilon
 from jboot._core.types import PyTree
 from jboot._report.tables import Table, Tabular, component_names, flat, shown_rows, to_precision
 
@@ -10,6 +11,7 @@ _NUMBERS = ("estimate", "bias", "std_error", "low", "high")
 
 class Summary(Tabular):
     def __init__(self, columns: dict[str, list[Any]], title: str, n_omitted: int) -> None:
+        self._rounding = 4 * epsilon()
         self._columns, self._title, self._n_omitted = columns, title, n_omitted
 
     def to_dict(self) -> dict[str, list[Any]]:
@@ -22,7 +24,7 @@ class Summary(Tabular):
 
         def row(i: int) -> list[str]:
             error = columns["std_error"][i]
-            error = error if error > 1e-12 * abs(columns["estimate"][i]) else 0  # a constant, up to rounding
+            error = error if error > self._rounding * abs(columns["estimate"][i]) else 0  # a constant, up to rounding
             numbers = (to_precision(columns[name][i], error) for name in _NUMBERS)
             return [columns["name"][i], *numbers, *(f"{columns[name][i]:,}" for name in failures)]
 

@@ -41,6 +41,12 @@ class Groups(Record):
         rows = jnp.arange(self.n_rows) if self.clusters is None else jnp.argsort(self.clusters)
         return rows.reshape(-1, self.width)
 
+    def is_alone(self) -> Array:
+        """Which units are all of their stratum. Those are never resampled, and have no influence."""
+        if self.strata is None:
+            return jnp.zeros(self.n_units, bool)
+        return take(jnp.bincount(self.strata, length=self.count), self.strata) == 1
+
     def centre(self, values: Array, weights: Vector) -> Array:
         """Takes from each unit's value the weighted mean of its stratum."""
         weights = along_rows(weights, values)

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jboot._core.numerics import real, where_rarely
 from jboot._core.records import static
 from jboot._core.tracing import is_concrete
-from jboot._core.types import Index, Vector, Weights
+from jboot._core.types import Index, PyTree, Vector, Weights
 from jboot._engine.counts import poisson_counts, poisson_law
 from jboot._engine.driver import Execution, bind, stack
 from jboot._engine.threefry import child_seed, jax_key
@@ -20,7 +20,7 @@ from jboot._engine.variates import coin_flips, exponentials, log_gammas, uniform
 from jboot._inputs import options
 from jboot._inputs.functions import Function
 from jboot._inputs.keys import as_seed
-from jboot._schemes.base import Draw
+from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.exchangeable import ExchangeableScheme
 
 _NEVER = -46  # the log of a chance too small to provide for
@@ -178,9 +178,10 @@ class Exchangeable(_Independent):
     """
 
     draw: Function = static()
+    _moments: Any  # R, and the mean and the mean square of a raw weight
 
     def __init__(self, draw: Callable[[Array, int], Any]) -> None:
-        self._set(draw=Function(draw, "draw"))
+        self._set(draw=Function(draw, "draw"), _moments=None)
 
     def _attempt(self, draw: Draw, n: int, attempt: Any) -> Vector:
         raw = jnp.asarray(self.draw(jax.random.fold_in(jax_key(draw.seed, draw.b), attempt), n))
@@ -199,21 +200,20 @@ class Exchangeable(_Independent):
         raw = where_rarely(~raw.any(), again, raw)
         return jnp.where((raw >= 0).all(), _normalised(raw), jnp.nan)
 
-    def _trial_moments(self, n: int) -> Vector:
-        """R, and the mean and the mean square of a raw weight."""
+    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
         count = max(100, 1_000_000 // n)
         task = bind(_moments_of_draw, self, as_seed(0), n=n)
         moments = stack(task, count, Execution(progress=False)).mean(axis=0)
         if is_concrete(moments) and not moments[0] > 0:
             cause = "always equal" if moments[0] == 0 else "negative, NaN or all zero"
             raise ValueError(f"draw must return random non-negative weights, but they are {cause}.")
-        return moments
+        return self._replace(_moments=moments)
 
     def _variance(self, n: int) -> Any:
-        return self._trial_moments(n)[0]
+        return self._moments[0]
 
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
-        _, mean, square = self._trial_moments(n)
+        _, mean, square = self._moments
         return self._attempt(draw, n, 0) / mean, jnp.sqrt(square / mean**2 - 1)
 
 

@@ -33,8 +33,9 @@ def require_weights(scheme: Scheme, user: str) -> None:
 
 def require_plain_form(scheme: Scheme, n: int) -> None:
     if scheme._size(n) is None:
+        cause = ", since its clusters differ in size" if scheme._groups(n).width is None else ""
         raise ValueError(
-            f"{scheme} has no resample of a fixed number of rows, only weights. Write the estimator as "
+            f"{scheme} has no resample of a fixed number of rows, only weights{cause}. Write the estimator as "
             "f(data, weights), as those in jboot.stats are, or choose a scheme such as Efron()."
         )
 

@@ -12,19 +12,17 @@ from jboot._core.numerics import count_rows, epsilon, magnitude, real, rescaled,
 from jboot._core.records import static
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree, Rows, Vector
-from jboot._engine.threefry import jax_key
-from jboot._engine.variates import coin_flips, indices, normals, take, take_rows, uniforms
+from jboot._engine.variates import coin_flips, indices, normals, poissons, take, take_rows, uniforms
 from jboot._estimators.arguments import as_vector, is_pair, regression_pair
-from jboot._estimators.glm import FAMILIES, check_response, fit_glm, in_range, mean_of, row_terms
+from jboot._estimators.glm import FAMILIES, check_drawable, check_response, fit_glm, in_range, mean_of, row_terms
 from jboot._estimators.least_squares import ols
 from jboot._estimators.linalg import orthonormal, project_out
 from jboot._inputs import options
-from jboot._inputs.containers import refuse_unreadable
+from jboot._inputs.containers import as_arrays, refuse_unreadable
 from jboot._inputs.data import check_rows, rows_with_nan
 from jboot._inputs.estimators import hinting
 from jboot._inputs.functions import Function
 from jboot._inputs.labels import check_length, encode
-from jboot._inputs.precision import as_numbers
 from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.grouped import check_several
 from jboot._schemes.groups import Groups
@@ -35,9 +33,10 @@ _WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [1, 1, 1, -1, -1, -1]
 def _per_row(values: Any, name: str) -> Any:
     if values is None:
         return None
-    arrays = as_numbers(values, name)
+    arrays = as_arrays(values, name)
     check_rows(arrays, name, least=1)
-    return as_vector(arrays, name)
+    # A copy with every digit: the precision in force when the scheme is used decides how many stay.
+    return as_vector(arrays, name, float if isinstance(jax.tree.leaves(arrays)[0], np.ndarray) else None)
 
 
 def _as_fitted(fitted: Any) -> Any:
@@ -74,7 +73,7 @@ class _NewResponse(Scheme):
         if self.fitted is None and is_concrete(data):
             with jax.core.eval_context(), explaining_failures():
                 self._check_model(data)
-        return self
+        return self._replace(**{name: values.astype(real()) for name, values in self._arrays().items()})
 
     def _check_model(self, data: PyTree) -> None:
         if len(ols(data)) >= count_rows(data):
@@ -269,7 +268,7 @@ class Glm(_NewResponse):
         fit_glm(data, None, self.family)
 
     def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        check_response(self._response(data), self.family)
+        check_drawable(self._response(data), self.family)
         if "fitted" in self._arrays():
             check_response(self.fitted, self.family, "fitted")
         if self.family == "binomial" and self.errors != "parametric":
@@ -295,5 +294,5 @@ class Glm(_NewResponse):
         elif binary:
             drawn = (uniforms(draw.seed, draw.b, len(y)) < mean).astype(real())
         else:
-            drawn = jax.random.poisson(jax_key(draw.seed, draw.b), mean).astype(real())
-        return jnp.where(in_range(mean, self.family), drawn, jnp.nan)
+            drawn = poissons(draw.seed, draw.b, mean)
+        return jnp.where(in_range(mean, self.family) & jnp.isfinite(mean), drawn, jnp.nan)

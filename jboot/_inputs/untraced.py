@@ -1,0 +1,82 @@
+"""Data for code that runs in Python, and which of its columns that code reads."""
+
+import collections
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jboot._core.tracing import is_concrete
+from jboot._core.types import PyTree
+
+
+def for_numpy(leaf: Any) -> np.ndarray:
+    """A copy that the function may write to, in the 64 bits that NumPy code expects."""
+    return np.array(
+        leaf,
+        np.int64
+        if leaf.dtype.kind in "iu" and np.can_cast(leaf.dtype, np.int64)
+        else {"f": float}.get(leaf.dtype.kind),
+    )
+
+
+class _Watched(collections.OrderedDict[Any, Any]):
+    """A dict of columns that notes which are taken from it."""
+
+    def __init__(self, *columns: Any) -> None:
+        self.taken: set[Any] = set()
+        super().__init__(*columns)
+
+    def pop(self, name: Any, *default: Any) -> Any:
+        self.taken.add(name)
+        return super().pop(name, *default)
+
+    def __getitem__(self, name: Any) -> Any:
+        self.taken.add(name)
+        return super().__getitem__(name)
+
+    def get(self, name: Any, default: Any = None) -> Any:
+        self.taken.add(name)
+        return super().get(name, default)
+
+    def values(self) -> Any:
+        return [self[name] for name in self]
+
+    def items(self) -> Any:
+        return [(name, self[name]) for name in self]
+
+
+jax.tree_util.register_pytree_node(
+    _Watched,
+    lambda columns: (columns.values(), tuple(columns)),
+    lambda names, values: _Watched(zip(names, values, strict=True)),
+)
+
+
+def _watching(tree: PyTree, watched: dict[Any, _Watched], path: tuple[Any, ...] = ()) -> PyTree:
+    def wrap(step: tuple[Any, ...], node: Any) -> Any:
+        if not isinstance(node, dict):
+            # The run only shows what is read, so gaps are filled in case the function refuses them.
+            leaf = for_numpy(node)
+            gaps = leaf != leaf
+            leaf[gaps] = 0 if gaps.all() else leaf[~gaps][0]
+            return leaf
+        columns = watched[path + step] = _Watched()
+        for name, value in node.items():
+            columns[name] = _watching(value, watched, (*path, *step, jax.tree_util.DictKey(name)))
+        return columns
+
+    return jax.tree.map_with_path(wrap, tree, is_leaf=lambda node: isinstance(node, dict))
+
+
+def leaves_taken(function: Callable[[Any], Any], data: PyTree) -> list[bool]:
+    """Which leaves of data a function reads, found by running it: all but the columns it never looks up."""
+    watched: dict[Any, _Watched] = {}
+    observed = _watching(data, watched) if is_concrete(data) else None
+    if watched:
+        jax.tree.leaves(function(observed))  # a dict that is handed back is read whole
+    return [
+        all(step.key in watched[path[:i]].taken for i, step in enumerate(path) if path[:i] in watched)
+        for path, _ in jax.tree.leaves_with_path(data)
+    ]
