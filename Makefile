@@ -3,8 +3,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 JOBS ?= auto
+PYTEST := $(BIN)/python -m pytest --numprocesses $(JOBS) --maxprocesses 8 --max-worker-restart 0
 
-.PHONY: demo test lint format bench notebooks docs
+.PHONY: demo test manual lint format bench notebooks docs
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -19,7 +20,11 @@ demo: $(VENV)/with-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/with-test
-	$(BIN)/python -m pytest --numprocesses $(JOBS) --maxprocesses 8 --max-worker-restart 0 $(ARGS)
+	$(PYTEST) --dist loadfile -m "not manual" $(ARGS)
+
+# Every example in the docstrings, the README and docs/.
+manual: $(VENV)/with-test
+	$(PYTEST) --doctest-modules tests/test_manual.py jboot $(ARGS)
 
 lint: $(VENV)/with-lint
 	$(BIN)/ruff check

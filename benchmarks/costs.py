@@ -136,7 +136,7 @@ _MEMORY_JOBS = [
     (
         "`ols`, n = 100,000, 200 columns, B = 20",
         2000,
-        "jboot.bootstrap(0, regression.ols, (rng.normal(size=(100_000, 200)), rng.normal(size=100_000)), 20).std_error()",
+        "jboot.bootstrap(0, regression.ols, (rng.normal(size=(10**5, 200)), rng.normal(size=10**5)), 20).std_error()",
     ),
     (
         "n = 20, B = 10⁸, standard error and BCa",

@@ -1,0 +1,26 @@
+"""Runs the notebooks from top to bottom. With --store, their outputs are saved in them."""
+
+import argparse
+import pathlib
+import time
+
+import nbformat
+from nbclient import NotebookClient
+
+
+def main() -> None:
+    folder = pathlib.Path(__file__).parent
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--store", action="store_true")
+    parser.add_argument("paths", nargs="*", type=pathlib.Path, default=sorted(folder.glob("*.ipynb")))
+    arguments = parser.parse_args()
+    for path in arguments.paths:
+        notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
+        NotebookClient(notebook, timeout=600, kernel_name="python3", record_timing=False).execute()
+        if arguments.store:
+            nbformat.write(notebook, path)
+        print(f"{path.name} ran in {time.perf_counter() - start:.0f} s", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""Estimators from other libraries."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.stats
+from sklearn.linear_model import LinearRegression
+
+import jboot
+from jboot import regression
+from tests.support import SKEWED, close, mean
+
+
+def test_every_method_without_a_gradient():
+    ours, hosted = (
+        jboot.bootstrap(0, f, SKEWED, 199) for f in (mean, jboot.host(lambda x, w: np.average(x, weights=w)))
+    )
+    close(hosted.interval(0.6), ours.interval(0.6))
+    close(
+        hosted.interval(0.6, "studentized", n_inner=10),
+        ours.interval(0.6, "studentized", std_error="bootstrap", n_inner=10),
+    )
+    close(hosted.interval(0.6, "studentized", std_error=jboot.host(scipy.stats.sem)), ours.interval(0.6, "studentized"))
+    close(hosted.interval(0.5, "calibrated", n_inner=30), ours.interval(0.5, "calibrated", n_inner=30))
+
+
+def test_scikit_learn_and_scipy_results():
+    data = (regression.add_intercept(SKEWED), np.cos(SKEWED))
+
+    def fit(data, sample_weight):
+        return LinearRegression(fit_intercept=False).fit(*data, sample_weight).coef_
+
+    close(
+        jboot.bootstrap(0, jboot.host(fit), data, 20).replicates,
+        jboot.bootstrap(0, regression.ols, data, 20).replicates,
+    )
+    result = jboot.bootstrap(0, jboot.host(lambda d: scipy.stats.pearsonr(d[0][:, 1], d[1])), data, 20)
+    close(result.estimate["statistic"], np.corrcoef(SKEWED, data[1])[0, 1])
+
+
+def test_only_the_columns_that_it_looks_up_are_checked():
+    frame = pd.DataFrame({"x": [np.nan, *SKEWED], "name": "a", "gaps": np.nan})
+    result = jboot.bootstrap(0, jboot.host(lambda d: np.median(d["x"])), frame, 20, nan_policy="omit")
+    close(result.estimate, np.median(SKEWED))
+
+
+def test_it_may_write_to_its_arguments():
+    x = SKEWED.copy()
+    result = jboot.bootstrap(0, jboot.host(lambda x: x.sort() or x[0]), x, 20)
+    close(result.replicates, jboot.resamples(0, SKEWED, 20).min(axis=1))
+    close(x, SKEWED)
+
+
+class RefusalError(Exception):
+    pass
+
+
+@pytest.mark.parametrize("batch_size", [None, 7])
+def test_its_exceptions_arrive_as_themselves(batch_size):
+    def refuses_ties(x):
+        if len(set(x)) < len(x):
+            raise RefusalError("ties")
+        return 0.0
+
+    with pytest.raises(RefusalError, match="ties"):
+        jboot.bootstrap(0, jboot.host(refuses_ties), SKEWED, 20, batch_size=batch_size)
+
+
+def test_under_transformations():
+    def spread(x, **options):
+        return jboot.bootstrap(0, jboot.host(np.mean, **options), x, 20).std_error()
+
+    close(jax.jit(jax.vmap(lambda x: spread(x, like=0.0)))(np.stack([SKEWED, -SKEWED])), spread(SKEWED))
+    with pytest.raises(TypeError, match="like"):
+        jax.jit(spread)(SKEWED)
+    with pytest.raises(TypeError, match="no gradient"):
+        jax.grad(spread)(SKEWED, like=0.0)
+    with pytest.raises(ValueError, match="shapes"):
+        jboot.bootstrap(0, jboot.host(np.unique), SKEWED, 20)
+
+
+def test_weights_that_it_never_reads_are_noticed():
+    with pytest.raises(ValueError, match="never reads its weights"):
+        jboot.bootstrap(0, jboot.host(lambda x, weights: np.mean(x)), SKEWED)
+    with pytest.warns(jboot.BootstrapWarning, match="SciPy-style"):
+        jboot.bootstrap(0, jboot.host(lambda x, y: np.mean(x) - np.mean(y)), (SKEWED, SKEWED), 2)

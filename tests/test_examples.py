@@ -1,0 +1,34 @@
+"""The programs in examples/ run, and do what they say."""
+
+import pathlib
+import subprocess
+import sys
+
+from examples import parquet_stream, tune_ridge, upper_bound
+from tests.support import close, finish, free_address
+
+
+def test_training_lowers_the_upper_bound(x32):
+    before, after = upper_bound.main()
+    assert after < before
+
+
+def test_tuning_lowers_the_criterion_and_the_error_on_new_data(x32):
+    before, after = tune_ridge.main()
+    assert after[0] < before[0]
+    assert after[1] < before[1]
+
+
+def test_the_parquet_stream_finds_the_true_ratio(x32):
+    result = parquet_stream.main(100_000)
+    (estimate,), (error,) = result.estimate.values(), result.std_error().values()
+    close(estimate, 5, atol=5 * error)
+    close(error, 5 / (4 * 100_000) ** 0.5, rtol=5 / 2000**0.5)
+
+
+def test_the_cluster_program_runs_in_two_processes():
+    address = free_address()
+    program = pathlib.Path(__file__).parents[1] / "examples" / "cluster.py"
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    first, _ = finish(*(subprocess.Popen([sys.executable, program, address, "2", rank], **pipes) for rank in "01"))
+    assert "stream of 200,000 rows" in first
