@@ -18,6 +18,9 @@ def main() -> None:
         notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
         NotebookClient(notebook, timeout=600, kernel_name="python3", record_timing=False).execute()
         if arguments.store:
+            for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
+                # Progress bars redraw their line with carriage returns, and leave nothing worth keeping.
+                cell.outputs = [out for out in cell.outputs if out.get("name") != "stderr" or "\r" not in out.text]
             nbformat.write(notebook, path)
         print(f"{path.name} ran in {time.perf_counter() - start:.0f} s", flush=True)
 

@@ -1,6 +1,7 @@
 """The progress bar of a long eager run."""
 
 import contextlib
+import math
 import sys
 import time
 from collections.abc import Callable, Iterator
@@ -16,11 +17,12 @@ def _is_watched() -> bool:
 @contextlib.contextmanager
 def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
     """Gives a function to call with the number done so far. `None` shows the bar only to one who waits."""
-    start = time.monotonic()
+    start = math.inf
     bar: Any = None
 
     def report(done: int) -> None:
-        nonlocal bar
+        nonlocal bar, start
+        start = min(start, time.monotonic()) if done else start  # the first step is mostly compilation
         overdue = progress is None and done != total and time.monotonic() - start > _PATIENCE and _is_watched()
         if bar is None and (progress or overdue):
             from tqdm import tqdm

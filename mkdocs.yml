@@ -1,0 +1,35 @@
+site_name: jboot
+site_description: A fast, differentiable bootstrap on JAX
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Getting started: index.md
+  - Estimators and data: estimators.md
+  - Choosing an interval: intervals.md
+  - Choosing a scheme: schemes.md
+  - Regression: regression.md
+  - Penalties and prediction error: learning.md
+  - Gradients: gradients.md
+  - Scale: scale.md
+  - Speed: speed.md
+  - Formulas: formulas.md
+  - Limits and promises: limits.md
+  - From SciPy, arch and R: migrating.md
+  - Reference: reference.md
+  - Contributing: contributing.md
+validation:
+  links:
+    anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            filters: ["!^_"]
+            show_bases: false
+            show_root_heading: true
+            show_source: false
+            docstring_options:
+              warn_missing_types: false
