@@ -84,6 +84,8 @@ def assert_lowers_for_accelerators(function, *arguments):
         text = jax.export.export(program, platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert "callback" not in text
     assert "optimization_barrier" not in text  # the CPU's staging
+    # Newer JAX attaches to each cumulative sum a fallback loop of its own, whose counter has 64 bits.
+    text = re.sub(r"func\.func private @chlo\.scan\.impl.*?\n  }", "", text, flags=re.DOTALL)
     # Attributes, such as the sizes of a window, are written in 64 bits; values follow `->` or the last colon.
     results = re.findall(r"(?:->|:) (tensor<[^>]*>) loc", text)
     assert results
