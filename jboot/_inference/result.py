@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jboot._core.alerts import warn
 from jboot._core.numerics import real
 from jboot._core.records import Record, static
-from jboot._core.tracing import compiled, require_concrete
+from jboot._core.tracing import compiled, is_concrete, require_concrete
 from jboot._core.types import Index, PyTree
 from jboot._engine.driver import Execution, bind, stack
 from jboot._engine.variates import take
@@ -26,6 +27,7 @@ from jboot._inputs.estimators import apply, hinting
 from jboot._inputs.functions import Function
 from jboot._reductions.intervals import EXPANDABLE, METHODS, STUDENTIZED
 from jboot._report.summary import Summary, summarise
+from jboot._report.tables import flat
 
 
 class Setting(Record):
@@ -333,5 +335,7 @@ def make_result(
     estimate: PyTree, replicates: PyTree, scale: Any, setting: Setting, origin: Origin | None = None
 ) -> Result:
     report_failures(replicates)
+    if is_concrete((scale, estimate)) and float(scale) != 1 and np.isinf(flat(estimate)).any():
+        warn("The estimate is infinite, so the replicates cannot be rescaled about it. Use a scale of 1.")
     constant = scale.astype(real()) if isinstance(scale, Array) else _scalar(float(scale), real())
     return Result(estimate, replicates, constant, setting, origin)

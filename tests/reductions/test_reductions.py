@@ -113,3 +113,8 @@ def test_a_constant_has_a_gradient_of_zero():
 def test_bad_arguments_are_refused(call, hint):
     with pytest.raises(ValueError, match=hint):
         call(jboot.from_replicates(1.0, SKEWED))
+
+
+def test_an_infinite_estimate_cannot_be_rescaled_about():
+    with pytest.warns(jboot.BootstrapWarning, match="infinite"):
+        jboot.from_replicates(np.inf, SKEWED, scale=0.5)
