@@ -1,18 +1,18 @@
 """A fast, differentiable bootstrap on JAX."""
 
 from jboot import learn, regression, schemes, stats, timeseries
+from jboot._bootstrap.bootstrap import bootstrap, from_replicates, resamples, weights
+from jboot._bootstrap.result import Result
+from jboot._bootstrap.simulation import Coverage, coverage, simulate
+from jboot._bootstrap.stream import bootstrap_stream
 from jboot._core.alerts import BootstrapWarning, PrecisionWarning
-from jboot._inference.abc import abc_interval
-from jboot._inference.bootstrap import bootstrap, from_replicates, resamples, weights
-from jboot._inference.hypothesis import HypothesisTest, bootstrap_test
-from jboot._inference.influence import influence
-from jboot._inference.jackknife import Jackknife, jackknife
-from jboot._inference.limits import Interval, resamples_needed
-from jboot._inference.permutation import permutation_test
-from jboot._inference.result import Result
-from jboot._inference.simulation import Coverage, coverage, simulate
-from jboot._inference.stream import bootstrap_stream
-from jboot._inputs.host import host
+from jboot._functions.host import host
+from jboot._hypothesis.hypothesis import HypothesisTest, bootstrap_test
+from jboot._hypothesis.permutation import permutation_test
+from jboot._influence.abc import abc_interval
+from jboot._influence.influence import influence
+from jboot._influence.jackknife import Jackknife, jackknife
+from jboot._reductions.limits import Interval, resamples_needed
 
 __all__ = [
     "BootstrapWarning",

@@ -1,12 +1,12 @@
 """Weighted regression estimators on `(x, y)`, tests under the null, and prediction intervals."""
 
+from jboot._bootstrap.prediction import prediction_interval
 from jboot._estimators.glm import logistic, poisson
 from jboot._estimators.least_squares import add_intercept, ols, ridge
 from jboot._estimators.m_estimator import m_estimator
-from jboot._inference.hypothesis import HypothesisTest
-from jboot._inference.limits import Interval
-from jboot._inference.prediction import prediction_interval
-from jboot._inference.regression_tests import f_test, lr_test
+from jboot._hypothesis.hypothesis import HypothesisTest
+from jboot._hypothesis.regression_tests import f_test, lr_test
+from jboot._reductions.limits import Interval
 
 __all__ = [
     "HypothesisTest",

@@ -6,7 +6,10 @@ import pathlib
 import jboot
 from tests.support import run_python
 
-LAYERS = ["_core", "_engine", "_inputs", "_reductions", "_estimators", "_schemes", "_report", "_inference", "_learn"]
+LAYERS = [
+    *("_core", "_random", "_inputs", "_functions", "_driver", "_reductions", "_estimators", "_schemes", "_report"),
+    *("_influence", "_bootstrap", "_hypothesis", "_learn"),
+]
 ROOT = pathlib.Path(jboot.__file__).parent
 
 

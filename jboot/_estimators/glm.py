@@ -16,7 +16,7 @@ from jboot._estimators.arguments import regression_pair, rows_and_weights
 from jboot._estimators.least_squares import ols, without_gaps
 from jboot._estimators.linalg import SINGULAR, basis_of, factor, in_a_sound_basis, inverse_root
 from jboot._estimators.moments import weighted_gram
-from jboot._inputs.estimators import faster_unweighted
+from jboot._functions.estimators import faster_unweighted
 
 FAMILIES = ("binomial", "poisson")
 _MOST_STEPS = 100

@@ -11,14 +11,14 @@ from jboot._core.alerts import explain, explaining_failures
 from jboot._core.numerics import finite_or_zero, magnitude, real, rescaled
 from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
-from jboot._engine.rare import where_rarely
+from jboot._driver.rare import where_rarely
 from jboot._estimators.arguments import as_matrix, regression_pair, rows_and_weights
 from jboot._estimators.linalg import basis_of, factor, in_a_sound_basis
 from jboot._estimators.moments import weighted_gram
+from jboot._functions.estimators import faster_unweighted
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays, refuse_unreadable
 from jboot._inputs.data import check_rows, read_whole
-from jboot._inputs.estimators import faster_unweighted
 
 SINGULAR_DESIGN = (
     "The design x is singular: its columns are linearly dependent, to within rounding, or outnumber its rows. "

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jboot._core.numerics import epsilon, magnitude
 from jboot._core.types import Matrix, Scalar, Vector, Weights
-from jboot._engine.rare import where_rarely
+from jboot._driver.rare import where_rarely
 
 SINGULAR = 20  # an eigenvalue within this many rounding errors of zero is zero
 

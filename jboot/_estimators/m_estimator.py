@@ -13,15 +13,15 @@ from jboot._core.numerics import count_rows, epsilon, real
 from jboot._core.records import Record, static
 from jboot._core.tracing import compiled
 from jboot._core.types import PyTree, Scalar, Vector, Weights
-from jboot._engine.bits import coin_flips
 from jboot._estimators.arguments import checked_weights
 from jboot._estimators.minimise import Objective, Search, Test, descend, descend_in_any_units, polish, solve_hessian
+from jboot._functions.functions import Function
+from jboot._functions.models import as_parameters, check_optimizer, row_losses
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows
-from jboot._inputs.functions import Function
-from jboot._inputs.models import as_parameters, check_optimizer, row_losses
 from jboot._inputs.precision import narrow
+from jboot._random.bits import coin_flips
 
 _NEAR = 0.05  # a gradient this small beside one row's is close enough for Newton's steps to finish
 _NOT_CONVERGED = (

@@ -11,11 +11,11 @@ from jax import Array, lax
 from jboot._core.numerics import finite_or_zero, magnitude, rescaled, safe_sqrt
 from jboot._core.tracing import compiled
 from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
-from jboot._engine.cpu import stage
-from jboot._engine.rare import where_rarely
+from jboot._driver.rare import where_rarely
 from jboot._estimators.arguments import as_matrix, frequencies, is_pair, pair_of_vectors, rows_and_weights
+from jboot._functions.estimators import faster_unweighted
 from jboot._inputs import options
-from jboot._inputs.estimators import faster_unweighted
+from jboot._random.cpu import stage
 
 _FEATURE_CELLS = 2**25  # per-row products take n × k² / 2 cells; past this, multiply the matrices instead
 _CANCELLATION = 64  # a difference this much smaller than its terms is worked out again another way

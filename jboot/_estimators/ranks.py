@@ -14,10 +14,10 @@ from jax.scipy.special import ndtri
 from jboot._core.numerics import along_rows, epsilon, finite_or_zero, real, safe_divide
 from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import PyTree, Scalar, Vector, Weights
-from jboot._engine.gathers import take, take_shared
-from jboot._engine.rare import where_rarely
+from jboot._driver.rare import where_rarely
 from jboot._estimators.arguments import frequencies, pair_of_vectors, rows_and_weights
 from jboot._inputs import options
+from jboot._random.gathers import take, take_shared
 from jboot._reductions.order import argsort
 
 

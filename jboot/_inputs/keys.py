@@ -9,8 +9,8 @@ import numpy as np
 
 from jboot._core.tracing import jax_option
 from jboot._core.types import Seed
-from jboot._engine.threefry import hash_words
 from jboot._inputs.options import describe, whole_number
+from jboot._random.threefry import hash_words
 
 
 def as_seed(key: Any) -> Seed:

@@ -10,8 +10,6 @@ import jax
 import numpy as np
 
 from jboot._core.tracing import is_concrete, require_concrete
-from jboot._engine.devices import as_mesh
-from jboot._engine.loop import Execution
 
 LIMIT = 2**31 - 1
 ALTERNATIVES = ("two-sided", "less", "greater")
@@ -82,12 +80,3 @@ def flag(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, but got {describe(value)}.")
     return bool(value)
-
-
-def execution(batch_size: Any = None, mesh: Any = None, progress: Any = None, unit: str = "resamples") -> Execution:
-    return Execution(
-        None if batch_size is None else whole_number("batch_size", batch_size),
-        as_mesh(mesh),
-        None if progress is None else flag("progress", progress),
-        unit,
-    )

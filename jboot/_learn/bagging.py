@@ -10,16 +10,16 @@ from jboot._core.numerics import along_rows, real, safe_divide
 from jboot._core.records import Record, static
 from jboot._core.tracing import compiled
 from jboot._core.types import Column, Index, Key, PyTree, Scalar
-from jboot._engine.driver import bind, stack, stack_and_sum
-from jboot._engine.gathers import take
-from jboot._inference.cautions import report_failures
+from jboot._driver.driver import bind, stack, stack_and_sum
+from jboot._functions.functions import Function
+from jboot._functions.hints import hinting
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
-from jboot._inputs.functions import Function
-from jboot._inputs.hints import hinting
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import narrow
 from jboot._learn.model import Model, has_failed, report_failed_fits, report_never_out, resampler_for
+from jboot._random.gathers import take
+from jboot._reductions.cautions import report_failures
 from jboot._reductions.order import quantiles
 from jboot._schemes.base import Scheme
 from jboot._schemes.resampler import Resampler

@@ -2,12 +2,12 @@
 
 from jboot._core.numerics import count_rows
 from jboot._core.types import Index, Key, Scalar, Seed
-from jboot._engine.driver import bind, stack
-from jboot._inference.cautions import report_failures
+from jboot._driver.driver import bind, stack
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._learn.function_classes import FunctionClass
 from jboot._learn.model import mean_of_successes
+from jboot._reductions.cautions import report_failures
 from jboot._schemes.base import Draw, Scheme, check_scheme
 from jboot._schemes.independent import Rademacher
 from jboot._schemes.resampler import require_weights

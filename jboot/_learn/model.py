@@ -13,14 +13,14 @@ from jboot._core.numerics import count_rows, real
 from jboot._core.records import Record, static
 from jboot._core.tracing import compiled, full_precision, is_concrete
 from jboot._core.types import Column, PyTree, Scalar, Seed, Vector, Weights
-from jboot._inference.cautions import count_failures, report_failures
-from jboot._inference.problem import as_scheme, make_resampler
+from jboot._functions.functions import Function, inputs_read, takes_any_arguments, weights_parameter
+from jboot._functions.hints import hinting
+from jboot._functions.inspection import cached_by_shape
+from jboot._functions.models import row_losses
 from jboot._inputs.data import Samples, load
-from jboot._inputs.functions import Function, inputs_read, takes_any_arguments, weights_parameter
-from jboot._inputs.hints import hinting
-from jboot._inputs.inspection import cached_by_shape
-from jboot._inputs.models import row_losses
+from jboot._reductions.cautions import count_failures, report_failures
 from jboot._reductions.moments import mean_excess
+from jboot._schemes.problem import as_scheme, make_resampler
 from jboot._schemes.resampler import Resampler, require_weights
 
 

@@ -12,10 +12,10 @@ from jboot._core.numerics import real, safe_divide
 from jboot._core.records import static
 from jboot._core.types import PyTree, Scalar, Vector
 from jboot._estimators.minimise import Objective
+from jboot._functions.functions import Function, lazily_read
+from jboot._functions.models import as_parameters, check_optimizer, row_losses
 from jboot._inputs import options
 from jboot._inputs.data import load
-from jboot._inputs.functions import Function, lazily_read
-from jboot._inputs.models import as_parameters, check_optimizer, row_losses
 from jboot._learn.function_classes import FunctionClass, length_of
 
 _LAST_STEP = 1e-3  # of the default search, as a share of its first

@@ -10,7 +10,7 @@ from jboot._core.alerts import warn
 from jboot._core.records import Record, static
 from jboot._core.tracing import require_concrete
 from jboot._core.types import Index, Key, Scalar
-from jboot._engine.driver import bind, stack
+from jboot._driver.driver import bind, stack
 from jboot._estimators.arguments import as_vector
 from jboot._inputs import options
 from jboot._inputs.data import read_whole

@@ -11,12 +11,8 @@ from jboot._core.numerics import count_rows, real, safe_divide
 from jboot._core.records import Record
 from jboot._core.tracing import compiled
 from jboot._core.types import Column, Index, Key, PyTree, Scalar, Seed, Vector
-from jboot._engine.driver import bind, stack, stack_and_sum
-from jboot._engine.gathers import take, take_rows
-from jboot._engine.shuffles import permutation
-from jboot._engine.threefry import Purpose, child_seed
+from jboot._driver.driver import bind, stack, stack_and_sum
 from jboot._estimators.arguments import is_pair
-from jboot._inference.cautions import count_failures
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._learn.model import (
@@ -28,6 +24,10 @@ from jboot._learn.model import (
     report_never_out,
     resampler_for,
 )
+from jboot._random.gathers import take, take_rows
+from jboot._random.shuffles import permutation
+from jboot._random.threefry import Purpose, child_seed
+from jboot._reductions.cautions import count_failures
 from jboot._schemes.resampler import Resampler
 
 

@@ -11,9 +11,8 @@ from jboot._core.numerics import real
 from jboot._core.records import Record
 from jboot._core.tracing import compiled, is_concrete
 from jboot._core.types import Index, Key, PyTree, Rows, Scalar, Seed, Vector
-from jboot._engine.driver import bind, stack
-from jboot._engine.loop import Execution
-from jboot._engine.shuffles import permutation, subset
+from jboot._driver.driver import bind, stack
+from jboot._driver.loop import Execution
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.labels import check_length, encode
@@ -25,6 +24,7 @@ from jboot._learn.model import (
     resampler_for,
     weighted_risk,
 )
+from jboot._random.shuffles import permutation, subset
 
 
 class CrossValidation(Record):

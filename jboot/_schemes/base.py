@@ -9,8 +9,8 @@ from jax import Array
 from jboot._core.numerics import count_rows
 from jboot._core.records import Record, static
 from jboot._core.types import Index, PyTree, Rows, Seed, Weights
-from jboot._engine.gathers import take_rows
 from jboot._inputs.options import describe
+from jboot._random.gathers import take_rows
 from jboot._schemes.groups import Groups
 
 SCALINGS = ("auto", "plugin", "unbiased", "none")

@@ -12,13 +12,13 @@ from jboot._core.numerics import count_rows, real
 from jboot._core.records import static
 from jboot._core.tracing import require_concrete
 from jboot._core.types import PyTree, Rows
-from jboot._engine.bits import coin_bits, to_bytes
-from jboot._engine.cpu import stage
-from jboot._engine.gathers import take_rows
-from jboot._engine.threefry import U32
-from jboot._engine.variates import indices
 from jboot._estimators.series import lengths_of
 from jboot._inputs import options
+from jboot._random.bits import coin_bits, to_bytes
+from jboot._random.cpu import stage
+from jboot._random.gathers import take_rows
+from jboot._random.threefry import U32
+from jboot._random.variates import indices
 from jboot._schemes.base import Columns, Draw, Scheme
 
 

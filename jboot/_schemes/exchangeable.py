@@ -10,10 +10,10 @@ from jax import lax
 
 from jboot._core.records import static
 from jboot._core.types import PyTree, Rows, Weights
-from jboot._engine.counts import multinomial_counts, tally
-from jboot._engine.shuffles import permutation, shuffle, subset
-from jboot._engine.variates import indices
 from jboot._inputs import options
+from jboot._random.counts import multinomial_counts, tally
+from jboot._random.shuffles import permutation, shuffle, subset
+from jboot._random.variates import indices
 from jboot._schemes.base import Columns, Draw, Scheme
 
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from jboot._core.records import static
 from jboot._core.types import PyTree, Rows, Weights
-from jboot._engine import totals
-from jboot._engine.counts import tally
-from jboot._engine.gathers import take
-from jboot._engine.variates import indices
 from jboot._inputs.labels import check_length, encode
+from jboot._random import totals
+from jboot._random.counts import tally
+from jboot._random.gathers import take
+from jboot._random.variates import indices
 from jboot._schemes.base import Columns, Draw, Scheme, check_scheme
 from jboot._schemes.exchangeable import Efron, ExchangeableScheme
 from jboot._schemes.groups import Groups

@@ -13,16 +13,16 @@ from jboot._core.numerics import real
 from jboot._core.records import static
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, PyTree, Vector, Weights
-from jboot._engine.bits import coin_flips
-from jboot._engine.counts import poisson_counts, poisson_law
-from jboot._engine.driver import bind, stack
-from jboot._engine.loop import Execution
-from jboot._engine.rare import where_rarely
-from jboot._engine.threefry import Purpose, child_seed, jax_key
-from jboot._engine.variates import exponentials, log_gammas, uniforms
+from jboot._driver.driver import bind, stack
+from jboot._driver.loop import Execution
+from jboot._driver.rare import where_rarely
+from jboot._functions.functions import Function
 from jboot._inputs import options
-from jboot._inputs.functions import Function
 from jboot._inputs.keys import as_seed
+from jboot._random.bits import coin_flips
+from jboot._random.counts import poisson_counts, poisson_law
+from jboot._random.threefry import Purpose, child_seed, jax_key
+from jboot._random.variates import exponentials, log_gammas, uniforms
 from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.exchangeable import ExchangeableScheme
 

@@ -10,10 +10,10 @@ from jax import Array
 from jboot._core.numerics import count_rows
 from jboot._core.records import static
 from jboot._core.types import PyTree
-from jboot._engine.threefry import jax_key
+from jboot._functions.functions import Function
+from jboot._functions.hints import hinting
 from jboot._inputs.data import check_rows
-from jboot._inputs.functions import Function
-from jboot._inputs.hints import hinting
+from jboot._random.threefry import jax_key
 from jboot._schemes.base import Draw, Scheme
 
 

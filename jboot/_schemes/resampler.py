@@ -11,8 +11,8 @@ import numpy as np
 from jboot._core.records import Record, static
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, PyTree, Seed, Weights
-from jboot._engine.threefry import Purpose, child_seed
 from jboot._inputs.data import Samples
+from jboot._random.threefry import Purpose, child_seed
 from jboot._schemes.base import Draw, Scheme
 from jboot._schemes.groups import Groups
 

@@ -10,12 +10,12 @@ import numpy as np
 from jboot._core.numerics import epsilon, magnitude, real, rescaled, safe_divide, safe_sqrt
 from jboot._core.records import static
 from jboot._core.types import PyTree, Rows, Vector
-from jboot._engine.bits import coin_flips
-from jboot._engine.gathers import take
-from jboot._engine.variates import indices, normals
 from jboot._estimators.arguments import regression_pair
 from jboot._inputs import options
 from jboot._inputs.labels import check_length, encode
+from jboot._random.bits import coin_flips
+from jboot._random.gathers import take
+from jboot._random.variates import indices, normals
 from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.grouped import check_several
 from jboot._schemes.groups import Groups

@@ -10,17 +10,17 @@ from jboot._core.alerts import explaining_failures
 from jboot._core.numerics import count_rows, real
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree, Vector
-from jboot._engine.gathers import take_rows
-from jboot._engine.variates import indices
 from jboot._estimators.arguments import as_vector, is_pair, regression_pair
 from jboot._estimators.least_squares import ols
 from jboot._estimators.linalg import orthonormal, project_out
+from jboot._functions.functions import Function
+from jboot._functions.hints import hinting
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays, refuse_unreadable
 from jboot._inputs.data import check_rows, rows_with_nan
-from jboot._inputs.functions import Function
-from jboot._inputs.hints import hinting
 from jboot._inputs.labels import check_length
+from jboot._random.gathers import take_rows
+from jboot._random.variates import indices
 from jboot._schemes.base import Columns, Draw, Scheme
 
 

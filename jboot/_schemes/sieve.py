@@ -11,10 +11,10 @@ from jax import lax
 from jboot._core.numerics import real
 from jboot._core.records import static
 from jboot._core.types import PyTree, Scalar, Vector
-from jboot._engine.gathers import take
-from jboot._engine.variates import indices
 from jboot._estimators.series import autocovariances, levinson, order_by_aic, standardised
 from jboot._inputs import options
+from jboot._random.gathers import take
+from jboot._random.variates import indices
 from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.blocks import concrete_columns
 

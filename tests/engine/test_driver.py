@@ -11,10 +11,10 @@ import pytest
 
 import jboot
 from jboot import stats
-from jboot._engine import sizing
-from jboot._engine.driver import bind, stack_and_sum
-from jboot._engine.loop import Execution
-from jboot._engine.program import Program, Trace
+from jboot._driver import sizing
+from jboot._driver.driver import bind, stack_and_sum
+from jboot._driver.loop import Execution
+from jboot._driver.program import Program, Trace
 from tests.support import FIVE, SKEWED, close, finish, mean, run_python, slope, start_python
 
 

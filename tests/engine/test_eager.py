@@ -8,11 +8,11 @@ import numpy as np
 import pytest
 
 import jboot
-from jboot._engine import sizing
-from jboot._engine.driver import bind, stack, stack_and_sum
-from jboot._engine.loop import Execution
-from jboot._engine.program import Program, Trace
-from jboot._engine.rare import where_rarely
+from jboot._driver import sizing
+from jboot._driver.driver import bind, stack, stack_and_sum
+from jboot._driver.loop import Execution
+from jboot._driver.program import Program, Trace
+from jboot._driver.rare import where_rarely
 from tests.support import close, mean, run_python
 
 LONG = np.linspace(1, 2, 5000)

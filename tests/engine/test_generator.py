@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
-from jboot._engine import bits, counts, shuffles, variates
-from jboot._engine.threefry import threefry
+from jboot._random import bits, counts, shuffles, variates
+from jboot._random.threefry import threefry
 from tests.support import fits_law, quick, within_noise
 
 SEED = np.array([1, 2], np.uint32)

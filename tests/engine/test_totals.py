@@ -6,10 +6,10 @@ import pytest
 
 import jboot
 from jboot import regression, schemes, stats
-from jboot._engine import sizing
-from jboot._engine.driver import bind
-from jboot._engine.program import Program, Trace
-from jboot._inference.problem import replicate
+from jboot._driver import sizing
+from jboot._driver.driver import bind
+from jboot._driver.program import Program, Trace
+from jboot._schemes.problem import replicate
 from tests.support import close, mean
 
 RNG = np.random.default_rng(0)

@@ -1,0 +1,1 @@
+"""The bootstrap, its result, streams and simulation."""

@@ -1,0 +1,164 @@
+"""The ways in: `bootstrap`, the draws that it makes, and replicates made elsewhere."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from jboot._bootstrap.origin import Origin
+from jboot._bootstrap.result import Result, RunInfo, make_result
+from jboot._core.numerics import leaves_like, real
+from jboot._core.types import Index, Key, PyTree, Seed, Weights
+from jboot._driver.devices import replicated
+from jboot._driver.driver import bind, stack
+from jboot._driver.loop import as_execution
+from jboot._functions.estimators import as_estimator
+from jboot._inputs import options
+from jboot._inputs.containers import as_arrays, refuse_unreadable
+from jboot._inputs.data import NAN_POLICIES, load, named_leaves
+from jboot._inputs.keys import as_seed
+from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
+from jboot._schemes.base import SCALINGS, Scheme
+from jboot._schemes.problem import as_scheme, estimate_of, make_resampler, on_device, prepare
+from jboot._schemes.resampler import Resampler, draws, require_plain_form, require_weights
+
+
+def bootstrap(
+    key: Key,
+    estimator: Any,
+    data: Any,
+    n_resamples: int = 9999,
+    *,
+    scheme: Scheme | None = None,
+    independent: bool = False,
+    scaling: str = "auto",
+    nan_policy: str = "raise",
+    batch_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Runs an estimator on `n_resamples` resamples of the data, in one compiled program.
+
+    Args:
+        key: A JAX key or an integer seed. Resample b depends on the key and on b alone.
+        estimator: `f(data, weights)`, which gets one weight for each row, or `f(data)`, which gets the
+            resampled rows. It returns an array or a pytree of arrays.
+        data: An array, a data frame or a pytree of them, with observations along axis 0.
+        n_resamples: B.
+        scheme: One of `jboot.schemes`; `Efron()` by default.
+        independent: Whether `data` is a tuple of samples, each resampled by itself.
+        scaling: Sets `Result.scale`. For the mean, "plugin" gives the textbook bootstrap variance under
+            every scheme and "unbiased" gives s²/n. "auto" is "none" for `Bayesian`, else "plugin".
+        nan_policy: For NaN in what the estimator reads: "raise", "omit" the rows, or "propagate".
+        batch_size: The most resamples at work on a device at once. By default, what is fast and keeps memory flat.
+        mesh: Devices over which to split the resamples.
+        progress: Whether to show a bar. By default, once a watched run has lasted two seconds.
+
+    Examples:
+        >>> def mean(x, weights):
+        ...     return weights @ x / weights.sum()
+        >>> result = jboot.bootstrap(0, mean, np.arange(100.0))
+        >>> round(float(result.std_error()), 1)  # √((100² − 1) / 12 / 100)
+        2.9
+    """
+    seed, estimator = as_seed(key), as_estimator(estimator)
+    n_resamples = options.whole_number("n_resamples", n_resamples)
+    scaling = options.choice("scaling", scaling, SCALINGS)
+    nan_policy = options.choice("nan_policy", nan_policy, NAN_POLICIES)
+    execution, scheme = as_execution(batch_size, mesh, progress), as_scheme(scheme)
+    loaded = load(data, independent)
+    loaded = dataclasses.replace(loaded, samples=replicated(loaded.samples, execution.mesh))
+    estimator, resampler = prepare(seed, estimator, loaded, scheme, n_resamples, nan_policy)
+    info = RunInfo(
+        description=" and ".join(dict.fromkeys(map(repr, resampler.schemes))),
+        method=resampler.scheme._method(),
+        bias_power=2 if resampler.scheme._rate() == 0.5 else 1,  # a smooth estimator's bias is of order 1/n
+        n_units=min(group.n_units for group in resampler.groups()),
+        n_omitted=sum(loaded.samples.sizes) - sum(resampler.samples.sizes),
+    )
+    scale, estimate = resampler.constant(scaling), estimate_of(estimator, resampler.samples)
+    origin = Origin(estimator, resampler, execution)
+    return make_result(estimate, origin.replicates(), scale, info, origin)
+
+
+def _weights(
+    schemes: list[Scheme], seed: Seed, b: Index, *, sizes: tuple[int, ...], independent: bool, total: int
+) -> list[Weights]:
+    named = draws(seed, b, total, len(sizes), independent)
+    return [scheme._weights(draw, n) for scheme, draw, n in zip(schemes, named, sizes, strict=True)]
+
+
+def weights(key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Scheme | None = None) -> Any:
+    """The weights that `bootstrap` gives a weighted estimator for this key, of shape `(n_resamples, n)`.
+
+    A tuple `n` means independent samples, and gives a tuple.
+
+    Examples:
+        >>> jboot.weights(0, 5, 3).sum(axis=1).tolist()
+        [5.0, 5.0, 5.0]
+    """
+    seed, scheme, total = as_seed(key), as_scheme(scheme), options.whole_number("n_resamples", n_resamples)
+    require_weights(scheme, "jboot.weights")
+    independent = isinstance(n, tuple | list) and len(n) > 0
+    sizes = tuple(options.whole_number("n", size, least=2) for size in (n if independent else [n]))  # type: ignore[union-attr]
+    schemes = [scheme._prepared(size, None, dict) for size in sizes]
+    drawn = stack(bind(_weights, schemes, seed, sizes=sizes, independent=independent, total=total), total)
+    return tuple(drawn) if independent else drawn[0]
+
+
+def _plain(resampler: Resampler, b: Index) -> PyTree:
+    return resampler.plain(b).data
+
+
+def resamples(
+    key: Key, data: Any, n_resamples: int, *, scheme: Scheme | None = None, independent: bool = False
+) -> PyTree:
+    """The resamples that `bootstrap` gives a plain estimator for this key, stacked on a new first axis.
+
+    Examples:
+        >>> jboot.resamples(0, np.ones((5, 2)), 3).shape
+        (3, 5, 2)
+    """
+    seed, total = as_seed(key), options.whole_number("n_resamples", n_resamples)
+    resampler = make_resampler(seed, load(data, independent), as_scheme(scheme), total, lambda _: True, "propagate")
+    for prepared, n in zip(resampler.schemes, resampler.samples.sizes, strict=True):
+        require_plain_form(prepared, n)
+    return stack(bind(_plain, resampler), total)
+
+
+def from_replicates(estimate: Any, replicates: Any, *, scale: float = 1.0) -> Result:
+    """A `Result` from replicates that were saved, or made elsewhere. Its default interval is the percentile.
+
+    Args:
+        estimate: The estimator on the sample.
+        replicates: The same structure, with the replicates stacked on axis 0.
+        scale: The constant C.
+
+    Examples:
+        >>> float(jboot.from_replicates(2.0, [1.0, 2.0, 3.0]).std_error())
+        1.0
+    """
+    scale = options.traceable_number("scale", scale, 0)
+    originals = as_arrays(replicates, "replicates")
+    refuse_unreadable(originals)
+    structure = jax.tree.structure(originals)
+    try:
+        given = leaves_like(originals, estimate)
+    except (TypeError, ValueError):
+        raise ValueError(f"estimate must have the structure of replicates, {structure}.") from None
+    values, stacks = [as_floats(leaf, "estimate") for leaf in given], []
+    for (name, original), value in zip(named_leaves(originals, "replicates"), values, strict=True):
+        stacks.append(as_floats(original, name))
+        if original.shape != (*stacks[0].shape[:1], *value.shape) or not original.ndim or not len(original):
+            raise ValueError(
+                f"{name} must have the shape (n_resamples, ...) with the estimate's shape {value.shape} after it, "
+                f"but has {original.shape}. Stack the replicates on axis 0."
+            )
+        if loses_digits(original, stacks[-1]):
+            warn_of_lost_digits(name)
+    if not stacks:
+        raise ValueError("replicates holds no array. Pass the replicates, stacked on axis 0.")
+    estimate, replicates = on_device((jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, stacks)))
+    constant = scale if isinstance(scale, jax.Array) else np.asarray(scale, real())
+    return make_result(estimate, replicates, constant, RunInfo("given replicates", "percentile"))

@@ -1,0 +1,133 @@
+"""What the second-order methods work out inside each resample: its standard error, or its own bootstrap."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+
+from jboot._core.numerics import ravel
+from jboot._core.types import Index, Matrix, Rows, Seed, Vector, Weights
+from jboot._driver.driver import bind, stack
+from jboot._functions.estimators import Estimator
+from jboot._influence.deletion import jackknife_spread
+from jboot._influence.influence import delta_method
+from jboot._inputs.data import Samples
+from jboot._random.counts import tally
+from jboot._random.gathers import take, take_rows
+from jboot._random.variates import indices, uniforms
+from jboot._reductions.component import share_below, tie_tolerance
+from jboot._reductions.moments import deviation
+from jboot._schemes.base import Draw, Scheme
+from jboot._schemes.groups import Groups
+from jboot._schemes.problem import replicate
+from jboot._schemes.resampler import Resampler, draws, require_plain_form
+
+
+def _expand(counts: Vector, total: int) -> Rows:
+    """Each row's number, as many times as it was drawn."""
+    ends = jnp.cumsum(jnp.round(counts).astype(jnp.int32), dtype=jnp.int32)
+    return jnp.cumsum(jnp.zeros(total, jnp.int32).at[ends].add(1, mode="drop"), dtype=jnp.int32)
+
+
+def _inner_weights(scheme: Scheme, weights: Weights, draw: Draw) -> Weights:
+    """Efron's draws in proportion to the weights, inside strata and over clusters."""
+    groups = scheme._groups(len(weights))
+    units, size = groups.unit_weights(weights), groups.n_units
+    if groups.strata is not None:
+        order = jnp.argsort(groups.strata).astype(jnp.int32)
+        held = jnp.zeros_like(order).at[order].set(order[_expand(units[order], size)])
+        chosen = take(held, scheme._rows(draw, size))
+    elif scheme._is_efron():
+        chosen = take(_expand(units, size), indices(draw.seed, draw.b, size, size))
+    else:
+        ends = jnp.cumsum(units)
+        chosen = jnp.minimum(jnp.searchsorted(ends, uniforms(draw.seed, draw.b, size) * ends[-1]), size - 1)
+    return groups.to_rows(tally(chosen, size))
+
+
+def _inner_replicate(
+    estimator: Estimator, resampler: Resampler, weights: Sequence[Weights], seed: Seed, b: Index
+) -> Vector:
+    named = draws(seed, b, 0, len(weights), resampler.samples.independent)
+    return ravel(estimator(resampler.samples, list(map(_inner_weights, resampler.schemes, weights, named))))
+
+
+def _inner_bootstrap(
+    estimator: Estimator, resampler: Resampler, b: Index, n_inner: int
+) -> tuple[Vector, Matrix, float]:
+    """Replicate b, its own replicates as components by draws, and the factor to the scale of n rows."""
+    resample, weights = resampler.draw(b, estimator.weighted)
+    value = ravel(estimator(resample, weights))
+    if weights is not None:
+        task = bind(_inner_replicate, estimator, resampler, weights, resampler.nested_seed(b))
+        return value, stack(task, n_inner).T, 1.0
+    inner = stack(bind(replicate, estimator, resampler.nested(resample, b, n_inner), 0), n_inner)
+    return value, ravel(inner, 1).T, resampler.shrinkage(resample)
+
+
+def calibration_share(
+    estimator: Estimator, resampler: Resampler, estimate: Vector, scale: jax.Array, b: Index, *, n_inner: int
+) -> Vector:
+    """U: the share of resample b's own replicates that lie below the estimate."""
+    value, inner, shrinkage = jax.lax.stop_gradient(_inner_bootstrap(estimator, resampler, b, n_inner))
+    target = jax.lax.stop_gradient(value + (ravel(estimate) - value) * (scale / shrinkage))
+    return jax.vmap(share_below)(inner, target, jax.vmap(tie_tolerance)(value, inner))
+
+
+def std_error_at(
+    estimator: Estimator,
+    source: Estimator | None,
+    samples: Samples,
+    weights: Sequence[Weights] | None,
+    groups: Sequence[Groups],
+    *,
+    kind: str,
+    size: int,
+) -> Vector:
+    """The standard error on a sample or a resample, by any means but a nested bootstrap."""
+    if kind == "influence":
+        return delta_method(estimator, samples, weights, groups, size)[0]
+    if kind == "jackknife":
+        return jackknife_spread(estimator, samples, weights, groups)
+    assert source is not None
+    errors = ravel(source(samples, weights))
+    if len(errors) != size:
+        raise ValueError(f"std_error must return one number for each of the {size} components, not {len(errors)}.")
+    return jnp.where(errors < 0, jnp.nan, errors)
+
+
+def resample_std_error(
+    estimator: Estimator,
+    source: Estimator | None,
+    resampler: Resampler,
+    b: Index,
+    *,
+    kind: str,
+    size: int,
+    n_inner: int,
+) -> Vector:
+    """se* of resample b, on the scale of n rows."""
+    if kind == "bootstrap":
+        _, inner, shrinkage = _inner_bootstrap(estimator, resampler, b, n_inner)
+        return shrinkage * jax.vmap(deviation)(inner)
+    resample, weights = resampler.draw(b, estimator.weighted)
+    if weights is not None and source is not None and not source.weighted:
+        resample, weights = _as_rows(resampler, weights), None
+    groups = resampler.groups() if weights is not None or source is not None else _plain_groups(resampler)
+    errors = std_error_at(estimator, source, resample, weights, groups, kind=kind, size=size)
+    return resampler.shrinkage(resample) * errors
+
+
+def _plain_groups(resampler: Resampler) -> list[Groups]:
+    each = zip(resampler.schemes, resampler.samples.sizes, strict=True)
+    return [s._groups(n) if s._makes_data else s._nested(n)._groups(s._size(n) or n) for s, n in each]
+
+
+def _as_rows(resampler: Resampler, weights: Sequence[Weights]) -> Samples:
+    """A weighted resample, for a plain function."""
+    parts = []
+    for scheme, part, w in zip(resampler.schemes, resampler.samples.parts, weights, strict=True):
+        require_plain_form(scheme, len(w))
+        size = scheme._size(len(w)) or 0
+        parts.append(take_rows(part, _expand(w * (size / len(w)), size)))
+    return resampler.samples.holding(parts)

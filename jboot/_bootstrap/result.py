@@ -1,0 +1,333 @@
+"""The result of a bootstrap: a thin record whose methods check their options and call a reduction."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboot._bootstrap.origin import Origin
+from jboot._core.alerts import warn
+from jboot._core.numerics import ravel_on_host, real
+from jboot._core.records import Record, static
+from jboot._core.tracing import compiled, is_concrete, require_concrete
+from jboot._core.types import Index, PyTree
+from jboot._driver.driver import bind, stack
+from jboot._driver.loop import Execution
+from jboot._functions.estimators import apply
+from jboot._functions.functions import Function
+from jboot._functions.hints import hinting
+from jboot._influence.influence import count_components
+from jboot._inputs import options
+from jboot._random.gathers import take
+from jboot._reductions import cautions, evidence, limits
+from jboot._reductions.cautions import count_failures, report_failures
+from jboot._reductions.evidence import Evidence, like_estimate, per_component
+from jboot._reductions.intervals import EXPANDABLE, METHODS, STUDENTIZED
+from jboot._reductions.limits import Interval
+from jboot._report.summary import Summary, summarise
+
+T = TypeVar("T")
+
+
+class RunInfo(Record):
+    """How the replicates came about."""
+
+    description: str = static()
+    method: str = static()  # what "auto" stands for
+    bias_power: int = static(default=2)  # of the scale C
+    n_units: int | None = static(default=None)  # rows or clusters, in the smallest sample
+    n_omitted: int = static(default=0)
+
+
+def _mapped(function: Function, replicates: PyTree, b: Index) -> PyTree:
+    return apply(function, jax.tree.map(lambda leaf: take(leaf, b), replicates))
+
+
+@compiled
+def _apply(function: Function, estimate: PyTree) -> PyTree:
+    with hinting("the function"):
+        return apply(function, estimate)
+
+
+class Result(Record):
+    """The replicates of an estimator, and their reductions. Each is differentiable.
+
+    With t the estimate and C the scale, the rescaled replicates are r = t + C (t* − t). A NaN replicate has
+    failed: it is counted in `n_failed` and left out.
+
+    Attributes:
+        estimate: The estimator on the sample.
+        replicates: The raw replicates t*, stacked on axis 0.
+        scale: The constant C.
+
+    Examples:
+        >>> result = jboot.from_replicates(3.0, [1.0, 2.0, 3.0, 4.0, 10.0])
+        >>> result.n_resamples, float(result.bias()), float(result.quantile(0.75))
+        (5, 1.0, 4.0)
+    """
+
+    estimate: PyTree
+    replicates: PyTree
+    scale: Array
+    _info: RunInfo
+    _origin: Origin | None
+
+    @property
+    def n_resamples(self) -> int:
+        """B."""
+        return jax.tree.leaves(self.replicates)[0].shape[self.scale.ndim]
+
+    @property
+    def n_failed(self) -> PyTree:
+        """How many replicates are NaN, for each component."""
+        return evidence.failures(self.replicates, axis=self.scale.ndim)
+
+    def __repr__(self) -> str:
+        leaves = jax.tree.leaves(self.estimate)
+        if not all(isinstance(leaf, Array | np.ndarray) for leaf in [self.scale, *leaves]):
+            return "Result(...)"
+        size = count_components(self.estimate)
+        shown = size == 1 and not isinstance(leaves[0], jax.core.Tracer)
+        estimate = f"{leaves[0].item():.6g}" if shown else f"<{size:,} components>"
+        batch = f", batch={self.scale.shape}" if self.scale.ndim else ""
+        return f"Result(estimate={estimate}, n_resamples={self.n_resamples}, {self._info.description}{batch})"
+
+    def _evidence(self) -> Evidence:
+        if self.scale.ndim:
+            raise ValueError(
+                f"This is a batch of results, of shape {self.scale.shape}, from vmap or simulate. Call its methods "
+                "under vmap: jax.vmap(lambda result: result.interval())(results)."
+            )
+        return Evidence(self.estimate, self.replicates, self.scale)
+
+    def _checked(self, outcome: tuple[T, cautions.Checks], method: str) -> T:
+        data = None if self._origin is None else self._origin.resampler.samples
+        cautions.report(data, self.n_resamples, outcome[1], method)
+        return outcome[0]
+
+    def _rerun(self, purpose: str, cure: str = "") -> Origin:
+        if self._origin is None:
+            raise ValueError(
+                f"{purpose} needs the estimator and its data, which a result of from_replicates or "
+                f"bootstrap_stream does not have. {cure or 'Use jboot.bootstrap.'}"
+            )
+        return self._origin
+
+    def _target(self, target: Any) -> Array | None:
+        return None if target is None else like_estimate(target, self.estimate, "target")
+
+    def _bias(self, target: Any, corrected: bool) -> PyTree:
+        return evidence.bias(self._evidence(), self._target(target), power=self._info.bias_power, corrected=corrected)
+
+    def bias(self, *, target: Any = None, improved: bool = False) -> PyTree:
+        """C² (mean(t*) − target).
+
+        Args:
+            target: The plug-in value, where the estimator is not a plug-in. By default the estimate.
+            improved: Take as the target the estimator at the mean of the B weight vectors, which
+                removes most of the Monte Carlo error. For weighted estimators.
+        """
+        self._evidence()
+        if options.flag("improved", improved):
+            if target is not None:
+                raise ValueError("improved=True sets the target itself. Pass target or improved, not both.")
+            target = self._rerun("improved=True").at_mean_weights()
+        return self._bias(target, corrected=False)
+
+    def bias_corrected(self) -> PyTree:
+        """The estimate less its bias. It rarely pays while the bias is under a quarter of a standard error."""
+        return self._bias(None, corrected=True)
+
+    def variance(self, *, ddof: float = 1) -> PyTree:
+        """C² var(t*)."""
+        return evidence.spread(self._evidence(), ddof=options.number("ddof", ddof, 0, ends="[)"), squared=True)
+
+    def std_error(self, *, ddof: float = 1) -> PyTree:
+        """The square root of `variance`."""
+        return evidence.spread(self._evidence(), ddof=options.number("ddof", ddof, 0, ends="[)"), squared=False)
+
+    def mse(self, *, target: Any = None) -> PyTree:
+        """C² mean((t* − target)²), with the estimate as the default target."""
+        return evidence.mse(self._evidence(), self._target(target))
+
+    def covariance(self) -> Array:
+        """One matrix, with the components in `ravel_pytree` order."""
+        return evidence.covariance(self._evidence())
+
+    def quantile(self, q: Any, *, smooth: bool = False) -> PyTree:
+        """A quantile of the rescaled replicates. An array of `q` adds its axes in front.
+
+        With `smooth`, the Harrell–Davis mean of the order statistics, whose gradient is far less noisy.
+        """
+        return evidence.quantile(self._evidence(), options.probabilities("q", q), smooth=options.flag("smooth", smooth))
+
+    def cdf(self, x: Any) -> PyTree:
+        """The share of the rescaled replicates at or below `x`, which broadcasts against the estimate."""
+        return self._checked(evidence.cdf(self._evidence(), per_component(x, self.estimate, "x")), "")
+
+    def tail_mean(self, q: Any, *, side: str = "upper") -> PyTree:
+        """The mean of the rescaled replicates above, or below, their quantile `q`: the expected shortfall."""
+        upper = options.choice("side", side, ("upper", "lower")) == "upper"
+        return evidence.tail_mean(self._evidence(), options.probabilities("q", q), upper=upper)
+
+    def _method(self, method: Any) -> str:
+        method = options.choice("method", method, ("auto", *METHODS))
+        return self._info.method if method == "auto" else method
+
+    def _expand_for(self, expand: Any, method: str) -> int | None:
+        if not options.flag("expand", expand):
+            return None
+        if method not in EXPANDABLE:
+            raise ValueError(f"expand=True applies to {', '.join(EXPANDABLE)}, but the method is {method!r}.")
+        if self._info.n_units is None:
+            raise ValueError("expand=True needs the sample's size, which from_replicates does not know.")
+        return self._info.n_units
+
+    def _evidence_for(
+        self, method: str, std_error: Any = "auto", acceleration: Any = "auto", n_inner: Any = None
+    ) -> Evidence:
+        found, sources = self._evidence(), ("auto", "influence", "jackknife")
+        if not callable(std_error):
+            std_error = options.choice("std_error", std_error, (*sources, "bootstrap"), " or a function")
+        if isinstance(acceleration, str) or acceleration is None:
+            acceleration = options.choice("acceleration", acceleration, sources, " or a number")
+        if n_inner is not None:
+            n_inner = options.whole_number("n_inner", n_inner, least=2)
+        if method == "bca" and isinstance(acceleration, str):
+            origin = self._rerun("BCa", "Pass a number as acceleration, or use 'bc'.")
+            return found._replace(acceleration=origin.acceleration(self.estimate, acceleration))
+        if method == "bca":
+            return found._replace(acceleration=like_estimate(acceleration, self.estimate, "acceleration"))
+        if method in STUDENTIZED:
+            own, inner = self._rerun(f"The method {method!r}").std_errors(self.estimate, std_error, n_inner or 100)
+            return found._replace(std_error=evidence.flat_spread(found) if own is None else own, inner=inner)
+        if method == "calibrated":
+            origin = self._rerun("The method 'calibrated'")
+            return found._replace(inner=origin.calibration(self.estimate, self.scale, n_inner or 200))
+        return found
+
+    def interval(
+        self,
+        level: float = 0.95,
+        method: str = "auto",
+        *,
+        alternative: str = "two-sided",
+        expand: bool = False,
+        std_error: Any = "auto",
+        acceleration: Any = "auto",
+        n_inner: int | None = None,
+    ) -> Interval:
+        """A confidence interval for each component.
+
+        Args:
+            level: The confidence level, such as 0.95.
+            method: "normal", "percentile", "basic", "bc", "bca", "studentized", "symmetric",
+                "symmetric_studentized" or "calibrated". "auto" is the scheme's default, which a later
+                release may change for a more accurate one.
+            alternative: "two-sided", "less" (low is -inf) or "greater" (high is +inf).
+            expand: Widen the methods from "normal" to "bca" for a small sample (Hesterberg 2015).
+            std_error: For the studentized methods: "influence", "jackknife", "bootstrap" or an estimator of
+                the standard error. "auto" is "influence" where there is a gradient, else "bootstrap".
+            acceleration: For BCa: "influence", "jackknife" or a number. "auto" is "influence" where there
+                is a gradient, else "jackknife".
+            n_inner: Nested resamples: by default 100 for a standard error, and 200 for "calibrated".
+        """
+        method, alternative = self._method(method), options.choice("alternative", alternative, options.ALTERNATIVES)
+        p, z = limits.limit_levels(level, alternative, self._expand_for(expand, method))
+        found = self._evidence_for(method, std_error, acceleration, n_inner)
+        return self._checked(limits.interval(found, p, z, method=method, alternative=alternative), method)
+
+    def band(self, level: float = 0.95) -> Interval:
+        """Limits that hold for all components at once, from the largest standardised deviation."""
+        level = options.traceable_number("level", level, 0, 1)
+        return self._checked(limits.band(self._evidence(), level), "simultaneous")
+
+    def pvalue(
+        self,
+        null: Any = 0.0,
+        method: str = "auto",
+        *,
+        alternative: str = "two-sided",
+        expand: bool = False,
+        std_error: Any = "auto",
+        acceleration: Any = "auto",
+        n_inner: int | None = None,
+    ) -> PyTree:
+        """The least 1 − level at which `interval`, with the same options, leaves out `null`."""
+        method, alternative = self._method(method), options.choice("alternative", alternative, options.ALTERNATIVES)
+        expand_for, nulls = self._expand_for(expand, method), per_component(null, self.estimate, "null")
+        found = self._evidence_for(method, std_error, acceleration, n_inner)
+        outcome = limits.pvalue(found, nulls, method=method, alternative=alternative, expand_for=expand_for)
+        return self._checked(outcome, method)
+
+    def mc_error(self, level: float = 0.95, method: str = "auto") -> Interval:
+        """The standard deviation of each end of `interval` from one key to another."""
+        method = self._method(method)
+        p, z = limits.limit_levels(level, "two-sided", None)
+        found = self._evidence_for(method)
+        self._checked(limits.interval(found, p, z, method=method, alternative="two-sided"), method)
+        return limits.mc_error(found, p, z, method)
+
+    def extend(self, n_more: int) -> "Result":
+        """The result that a run of `n_more` more resamples would have given."""
+        self._evidence()
+        origin, done = self._rerun("extend"), self.n_resamples
+        total = done + options.whole_number("n_more", n_more, 0, options.LIMIT - done)
+        if not origin.resampler.scheme._extends:
+            raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
+        if total == done:
+            return self
+        origin = origin._replace(resampler=origin.resampler._replace(n_resamples=total))
+        more = origin.replicates(first=done)
+        report_failures(more, "new replicates")
+        replicates = jax.tree.map(lambda *parts: jnp.concatenate(parts), self.replicates, more)
+        return self._replace(replicates=replicates, _origin=origin)
+
+    def map(self, function: Callable[[Any], Any]) -> "Result":
+        """The result of `function(estimator(...))`, with no new resampling."""
+        self._evidence()
+        mapping, origin = Function(function), self._origin
+        estimate = _apply(mapping, self.estimate)
+        execution = Execution(mesh=None if origin is None else origin.execution.mesh, progress=False)
+        replicates = stack(bind(_mapped, mapping, self.replicates), self.n_resamples, execution)
+        if count_failures(replicates) > count_failures(self.replicates):
+            report_failures(replicates)
+        if origin is not None:
+            origin = origin._replace(estimator=origin.estimator._replace(maps=(*origin.estimator.maps, mapping)))
+        return self._replace(estimate=estimate, replicates=replicates, _origin=origin)
+
+    def summary(self, level: float = 0.95, method: str = "auto") -> Summary:
+        """A table that prints as text, shows as HTML in a notebook, and has `to_dict()`."""
+        require_concrete((self.estimate, self.replicates, level), "A summary or a plot")
+        method, info = self._method(method), self._info
+        low, high = self.interval(level, method)
+        bias, std_error, n_failed = evidence.overview(self._evidence(), power=info.bias_power)
+        columns = {"bias": bias, "std_error": std_error, "low": low, "high": high, "n_failed": n_failed}
+        return summarise(self.estimate, columns, info.description, self.n_resamples, level, method, info.n_omitted)
+
+    def plot(self, level: float = 0.95, method: str = "auto") -> Any:
+        """A matplotlib figure: a histogram and a normal quantile plot of each component, or a forest plot."""
+        from jboot._report.plots import draw
+
+        return draw(self.summary(level, method), self.replicates, float(self.scale))
+
+
+@functools.lru_cache(maxsize=256)
+def _scalar(value: float, dtype: Any) -> Array:
+    """Cached, since moving one number to a device costs a tenth of a small run."""
+    with jax.core.eval_context():
+        return jax.device_put(np.asarray(value, dtype))
+
+
+def make_result(
+    estimate: PyTree, replicates: PyTree, scale: Any, info: RunInfo, origin: Origin | None = None
+) -> Result:
+    report_failures(replicates)
+    if is_concrete((scale, estimate)) and float(scale) != 1 and np.isinf(ravel_on_host(estimate)).any():
+        warn("The estimate is infinite, so the replicates cannot be rescaled about it. Use a scale of 1.")
+    constant = scale.astype(real()) if isinstance(scale, Array) else _scalar(float(scale), real())
+    return Result(estimate, replicates, constant, info, origin)

@@ -1,0 +1,190 @@
+"""Monte Carlo studies: any function of a key, and the coverage of intervals."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboot._bootstrap.bootstrap import bootstrap
+from jboot._core.alerts import share, warn
+from jboot._core.numerics import ravel, real, unravel
+from jboot._core.records import Record
+from jboot._core.tracing import compiled, is_concrete
+from jboot._core.types import Index, Key, Matrix, PyTree, Seed, Vector
+from jboot._driver.driver import bind, stack
+from jboot._driver.loop import as_execution
+from jboot._functions.estimators import Estimator, as_estimator
+from jboot._functions.functions import Function, reads_its_key
+from jboot._functions.hints import hinting
+from jboot._inputs import options
+from jboot._inputs.keys import as_seed
+from jboot._inputs.precision import as_numbers
+from jboot._random.threefry import child_seed, jax_key
+from jboot._reductions.evidence import like_estimate
+from jboot._reductions.intervals import METHODS
+from jboot._reductions.limits import Interval
+from jboot._report.coverage import Study
+from jboot._schemes.base import Scheme
+from jboot._schemes.problem import as_scheme
+
+
+def _check_random(function: Function, name: str) -> None:
+    with hinting(name):
+        if not reads_its_key(function):
+            warn(f"{name} never reads its key, so every run is the same. Draw with jax.random, not with NumPy.")
+
+
+def _run(experiment: Function, seed: Seed, b: Index) -> PyTree:
+    with hinting("the experiment"):
+        return experiment(jax_key(seed, b))
+
+
+def simulate(
+    key: Key,
+    experiment: Callable[[Array], Any],
+    n_runs: int,
+    *,
+    batch_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool | None = None,
+) -> PyTree:
+    """Stacks `experiment(key)` on axis 0, for `n_runs` independent keys.
+
+    Unlike `vmap`, it keeps memory flat, even where the experiment runs a bootstrap of its own.
+
+    Examples:
+        >>> largest = jboot.simulate(0, lambda key: jax.random.uniform(key, (9,)).max(), 10_000)
+        >>> round(float(largest.mean()), 2)
+        0.9
+    """
+    seed, function = as_seed(key), Function(experiment, "experiment")
+    _check_random(function, "experiment")
+    task = bind(_run, function, seed)
+    return stack(task, options.whole_number("n_runs", n_runs), as_execution(batch_size, mesh, progress, "runs"))
+
+
+class Coverage(Record):
+    """How one method did in a study. Each field is shaped like the estimate.
+
+    Attributes:
+        coverage: The share of runs whose interval held the truth. A run with no interval is a miss.
+        below: The share in which the truth lay below the interval.
+        above: The share in which it lay above.
+        length: The mean length of the intervals.
+        mc_error: The Monte Carlo standard error of `coverage`.
+        n_failed: The runs with no interval.
+
+    Examples:
+        >>> sample = lambda key: jax.random.normal(key, (30,))
+        >>> row = jboot.coverage(0, sample, jboot.stats.mean, 0.0, 50, methods=["normal"])["normal"]
+        >>> round(float(row.coverage + row.below + row.above), 4)
+        1.0
+    """
+
+    coverage: PyTree
+    below: PyTree
+    above: PyTree
+    length: PyTree
+    mc_error: PyTree
+    n_failed: PyTree
+
+
+def _study_run(
+    sample: Function,
+    estimator: Estimator,
+    scheme: Scheme,
+    seed: Seed,
+    b: Index,
+    *,
+    methods: tuple[str, ...],
+    level: Any,
+    **settings: Any,
+) -> list[Interval]:
+    with hinting("sample"):
+        data = sample(jax_key(seed, b))
+    result = bootstrap(child_seed(seed, b), estimator, data, scheme=scheme, **settings)
+    return [result.interval(level, method) for method in methods]
+
+
+@compiled
+def _score(interval: Interval, truth: Vector) -> Coverage:
+    low: Matrix = ravel(interval.low, 1)
+    high: Matrix = ravel(interval.high, 1)
+    failed = jnp.isnan(low) | jnp.isnan(high)
+    below, above = ~failed & (truth[None] < low), ~failed & (truth[None] > high)
+    covered, below, above = (
+        flags.sum(axis=0).astype(real()) / len(low) for flags in (~(failed | below | above), below, above)
+    )
+    length = jnp.where(failed, 0, high - low).sum(axis=0) / (~failed).sum(axis=0).astype(real())
+    fields = (covered, below, above, length, jnp.sqrt(covered * (1 - covered) / len(low)), failed.sum(axis=0))
+    return Coverage(*(unravel(field, _one_run(interval.low)) for field in fields))
+
+
+def _one_run(stacked: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: np.broadcast_to(0, leaf.shape[1:]), stacked)
+
+
+def coverage(
+    key: Key,
+    sample: Callable[[Array], Any],
+    estimator: Any,
+    truth: Any,
+    n_runs: int = 1000,
+    *,
+    n_resamples: int = 999,
+    level: float = 0.95,
+    methods: Iterable[str] = ("percentile", "bca"),
+    scheme: Scheme | None = None,
+    independent: bool = False,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool | None = None,
+) -> dict[str, Coverage]:
+    """Draws data, bootstraps it and compares the intervals with the truth, all in one compiled program.
+
+    Args:
+        key: A JAX key or an integer seed.
+        sample: `sample(key)` draws one data set.
+        estimator: As for `bootstrap`.
+        truth: What the estimator estimates: a number, or shaped like the estimate.
+        n_runs: The number of data sets.
+        n_resamples: B for each. The methods share the resamples.
+        level: Of the intervals.
+        methods: Those of `Result.interval`.
+        scheme: As for `bootstrap`, but a block length or an order must be given.
+        independent: As for `bootstrap`.
+        mesh: Devices over which to split the runs.
+        progress: As for `bootstrap`.
+
+    Returns:
+        A `Coverage` for each method, in a dict that prints as a table.
+
+    Examples:
+        >>> study = jboot.coverage(0, lambda key: jax.random.exponential(key, (20,)), jboot.stats.mean, 1.0)
+        >>> round(float(study["percentile"].coverage), 1)
+        0.9
+    """
+    seed, sample, estimator = as_seed(key), Function(sample, "sample"), as_estimator(estimator)
+    _check_random(sample, "sample")
+    names = [methods] if isinstance(methods, str) or not isinstance(methods, Iterable) else list(dict.fromkeys(methods))
+    if not names:
+        raise ValueError("methods must name at least one method, such as ['percentile'].")
+    n_runs, level = options.whole_number("n_runs", n_runs), options.number("level", level, 0, 1)
+    n_resamples = options.whole_number("n_resamples", n_resamples)
+    chosen = tuple(options.choice("methods", name, ("auto", *METHODS)) for name in names)
+    values = jax.tree.leaves(as_numbers(truth, "truth"))
+    if not values or (is_concrete(values) and any(np.isnan(np.asarray(x)).any() for x in values)):
+        raise ValueError("truth must not be None or NaN. Pass the value that the estimator estimates.")
+    if set(chosen) != {"normal"} and (n_resamples + 1) * (1 - level) / 2 < 0.999:
+        warn(f"n_resamples={n_resamples} is too few for a level of {level:g}, so the intervals are too short.")
+    settings = {"n_resamples": n_resamples, "independent": options.flag("independent", independent)}
+    task = bind(_study_run, sample, estimator, as_scheme(scheme), seed, methods=chosen, level=level, **settings)
+    intervals = stack(task, n_runs, as_execution(None, mesh, progress, "runs"))
+    flat_truth = like_estimate(truth, _one_run(intervals[0].low), "truth")
+    rows = {name: _score(interval, flat_truth) for name, interval in zip(names, intervals, strict=True)}
+    for name, row in rows.items():
+        if is_concrete(row) and (failures := max(np.max(np.asarray(n)) for n in jax.tree.leaves(row.n_failed))):
+            warn(f"{share(failures, n_runs)} runs gave no {name} interval, and count as misses.")
+    return Study(rows, f"Coverage of {100 * level:.6g}% intervals: {n_runs:,} runs of {n_resamples:,} resamples")

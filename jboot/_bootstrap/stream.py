@@ -1,0 +1,191 @@
+"""The Poisson bootstrap of data that is read once, and never held."""
+
+import dataclasses
+import itertools
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jboot._bootstrap.result import Result, RunInfo, make_result
+from jboot._core.numerics import ravel_on_host, real, unravel
+from jboot._core.tracing import is_eager
+from jboot._core.types import Index, Key, Matrix, PyTree, Seed, Vector
+from jboot._driver import devices
+from jboot._driver.driver import bind, stack
+from jboot._driver.loop import Execution, as_execution
+from jboot._driver.progress import progress_bar
+from jboot._functions.functions import Function
+from jboot._inputs import options
+from jboot._inputs.batches import Blocks, checked_batches
+from jboot._inputs.containers import as_arrays, refuse_unreadable
+from jboot._inputs.data import load
+from jboot._inputs.keys import as_seed
+from jboot._inputs.untraced import leaves_taken
+from jboot._random.counts import poisson_counts
+from jboot._random.threefry import child_seed
+from jboot._reductions.cautions import warn_of_coarse_rounding
+from jboot._schemes.base import Draw
+from jboot._schemes.independent import Poisson
+from jboot._schemes.problem import on_device
+
+_BLOCK_CELLS = 2**25  # enough that a call's fixed cost is small
+_SEGMENT = 2**30  # rows that share a seed, since the generator counts rows in 32 bits
+_SHORT = 46  # a longer stream has a resample with no rows less than once in 1e20
+
+
+def _block_sums(values: Matrix, seed: Seed, position: Array, b: Index) -> Vector:
+    process, segment, first_row = position
+    weights = poisson_counts(child_seed(child_seed(seed, process), segment), b, len(values), 1.0, first_row)
+    return weights @ values
+
+
+def _short_sums(values: Matrix, seed: Seed, b: Index) -> Vector:
+    return Poisson()._counts(Draw(seed, b, 0), len(values)) @ values
+
+
+@dataclasses.dataclass
+class _Totals:
+    """Running sums in 64 bits on the host. A device sees one block, centred, so 32 bits lose nothing."""
+
+    features: Function
+    seed: Seed
+    process: int
+    execution: Execution
+    n_resamples: int
+    rows: int = 0
+    like: PyTree = None
+    sums: Any = 0.0  # the sample's and then each resample's: the total weight, and the weighted features
+
+    def values_of(self, block: PyTree, sources: np.ndarray, size: int) -> np.ndarray:
+        found = as_arrays(self.features(block), "The result of features")
+        refuse_unreadable(found)
+        if self.rows == 0 and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(found)):
+            narrowed = load(block, least=0, name="batch")  # as JAX saw it, so as to warn of lost digits
+            narrowed.screen(lambda i: leaves_taken(self.features, block)[i], "propagate")
+        leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(found)]
+        if not leaves or any(leaf.shape[:1] != (size,) for leaf in leaves):
+            shapes = [leaf.shape for leaf in leaves]
+            raise ValueError(f"features must return values for each row, but for {size:,} rows it returned {shapes}.")
+        self.like = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:]), found)
+        values = np.concatenate([leaf.reshape(size, -1)[: len(sources)] for leaf in leaves], axis=1)
+        if not np.isfinite(values).all():
+            number = sources[np.isfinite(values).all(axis=1).argmin()]
+            raise ValueError(f"features gives NaN or infinity on batch {number} (counting from 0). Remove those rows.")
+        return values
+
+    def add(self, block: PyTree, sources: np.ndarray, size: int, alone: bool) -> None:
+        values = self.values_of(block, sources, size)
+        n, centre = len(values), values.mean(axis=0)
+        unit = np.abs(values - centre).max(axis=0)
+        short = alone and self.rows == 0 and n < _SHORT
+        table = np.zeros((n if short else size, 1 + len(centre)), real())
+        table[:n, 0], table[:n, 1:] = 1, (values - centre) / np.where(unit > 0, unit, 1)
+        position = np.array([self.process, *divmod(self.rows, _SEGMENT)], np.int32)
+        task = bind(_short_sums, table, self.seed) if short else bind(_block_sums, table, self.seed, position)
+        drawn = np.array(stack(task, self.n_resamples, self.execution), float)
+        drawn[:, 1:] = drawn[:, :1] * centre + drawn[:, 1:] * unit
+        self.sums = self.sums + np.vstack([n * np.append(1, centre), drawn])
+        self.rows += n
+
+
+def _over_processes(totals: _Totals) -> tuple[int, np.ndarray]:
+    from jax.experimental.multihost_utils import process_allgather
+
+    def gather(values: np.ndarray) -> np.ndarray:  # as words, which 32-bit mode leaves whole
+        return np.array(process_allgather(np.ascontiguousarray(values, float).view(np.uint32))).view(float)
+
+    rows = gather(np.array([totals.rows]))
+    if not rows.all():
+        raise ValueError(f"Process {rows.argmin()} was given no rows. Give every process a share of the batches.")
+    return int(rows.sum()), gather(totals.sums).sum(axis=0)
+
+
+def _nudged(means: np.ndarray) -> np.ndarray:
+    """Each mean that varies, moved by one rounding step in a random direction."""
+    narrowed, varies = means.astype(real()), np.ptp(means, axis=0) > 1e-13 * np.abs(means[0])
+    directions = np.random.default_rng(0).choice([-1, 1], means.shape) * varies
+    return narrowed + np.spacing(narrowed) * directions.astype(real())
+
+
+def _rounding_matters(result: Result, nudged: Result) -> bool:
+    """Rounding adds a twelfth of a squared step to the variance: at this bound, 1% to the standard error."""
+    first, second = (ravel_on_host(r.replicates, 1).astype(float) for r in (result, nudged))
+    moved = np.nanmean((first - second) ** 2, axis=0)
+    return result.n_resamples > 20 and bool((moved > 0.25 * np.nanvar(first, axis=0)).any())
+
+
+def _block_size(n_resamples: int, batch: PyTree) -> int:
+    width = sum(leaf[0].size for leaf in jax.tree.leaves(batch))
+    return 2 ** int(np.clip(np.log2(min(_BLOCK_CELLS / n_resamples, 2**22 / max(width, 1))), 8, 16))
+
+
+def bootstrap_stream(
+    key: Key,
+    features: Callable[[Any], Any],
+    batches: Iterable[Any],
+    n_resamples: int = 1000,
+    *,
+    finalize: Callable[[Any], Any] | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> Result:
+    """Bootstraps a function of means in one pass over the data, with Poisson weights.
+
+    Memory does not grow with the rows, and the result does not depend on where the batches are cut.
+
+    Args:
+        key: A JAX key or an integer seed.
+        features: Gives values for each row of a batch, which it gets as NumPy arrays, cut to one size.
+            A row's values must depend on that row alone.
+        batches: An iterable of arrays, data frames or pytrees. It is read once.
+        n_resamples: B.
+        finalize: Turns the means of the features into the statistic. By default they are the statistic.
+        mesh: Devices over which to split the resamples. If it spans several processes, each passes its own
+            share of the batches, and all get the same result.
+        progress: As for `bootstrap`.
+
+    Examples:
+        >>> batches = (np.arange(start, start + 50.0) for start in (0, 50))
+        >>> result = jboot.bootstrap_stream(0, lambda x: (x, x**2), batches, finalize=lambda m: m[1] - m[0] ** 2)
+        >>> float(result.estimate)
+        833.25
+    """
+    if not is_eager():
+        raise TypeError("bootstrap_stream needs concrete values. Call it outside jit, vmap and grad.")
+    seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
+    reader, execution = Function(features, "features"), as_execution(None, mesh, progress)
+    last_step = None if finalize is None else Function(finalize, "finalize")
+    shared = execution.mesh is not None and execution.mesh.is_multi_process
+    local = Execution(mesh=devices.local_part(execution.mesh), progress=False)
+    totals = _Totals(reader, seed, jax.process_index() if shared else 0, local, count)
+    stream = checked_batches(batches, reader)
+    with progress_bar(execution.progress, None, "rows") as report:
+        for first in itertools.islice(stream, 1):
+            blocks = Blocks(_block_size(count, first[1]))
+            cut = itertools.chain.from_iterable(itertools.starmap(blocks.add, itertools.chain([first], stream)))
+            for block, sources in itertools.chain(cut, blocks.flush()):
+                totals.add(block, sources, blocks.size, alone=not shared)
+                report(totals.rows)
+    n, sums = _over_processes(totals) if shared else (totals.rows, totals.sums)
+    if n < 2:
+        raise ValueError(f"batches must hold at least 2 rows, but held {n}. A generator can be read only once.")
+    with np.errstate(invalid="ignore"):
+        means = sums[:, 1:] / sums[:, :1]
+    info = RunInfo(f"Poisson stream of {n:,} rows", "percentile", n_units=n)
+
+    def result_of(means: Any) -> Result:
+        estimate, replicates = on_device((unravel(means[0], totals.like), unravel(means[1:], totals.like)))
+        result = make_result(estimate, replicates, np.asarray(Poisson()._constant(n, "plugin")), info)
+        return result if last_step is None else result.map(last_step.function)
+
+    result = result_of(means.astype(real()))
+    with warnings.catch_warnings(action="ignore"):
+        coarse = _rounding_matters(result, result_of(_nudged(means)))
+    if coarse:
+        warn_of_coarse_rounding("their spread is partly noise")
+    return result

@@ -1,0 +1,1 @@
+"""Maps a task over resample numbers."""

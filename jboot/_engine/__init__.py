@@ -1,1 +1,0 @@
-"""Counter-based draws, and the one driver that maps a function over resample numbers."""

@@ -1,0 +1,1 @@
+"""Users' functions: tracing, calls to the host, and hints for their errors."""

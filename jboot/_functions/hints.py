@@ -1,0 +1,46 @@
+"""The likely cause, added to the error of a user's function that JAX cannot trace."""
+
+import contextlib
+from collections.abc import Iterator
+
+import jax
+
+from jboot._functions.functions import WEIGHT_NAMES
+
+_NEEDS_VALUES = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+@contextlib.contextmanager
+def hinting(name: str, second_parameter: str | None = None) -> Iterator[None]:
+    """Adds the likely cause to the error of a function that cannot be traced."""
+    try:
+        yield
+    except _NEEDS_VALUES as error:
+        raise TypeError(
+            f"JAX cannot trace {name}: it calls NumPy code, or branches or selects rows by their values. Use "
+            "jboot.stats, write it with jax.numpy (jnp.where in place of `if` and of masks), or wrap it in "
+            f"jboot.host(...), which runs any Python code.\nJAX said: {str(error).splitlines()[0]}"
+        ) from error
+    except (AttributeError, IndexError, TypeError, ValueError) as error:
+        if second_parameter is None or second_parameter in WEIGHT_NAMES:
+            if any(sign in str(error) for sign in ("Tracer", "OrderedDict", "unhashable type: 'list'")):
+                error.add_note(
+                    f"jboot gives {name} JAX arrays, and a data frame as a dict of columns: read one as "
+                    "data['name']. For pandas or NumPy code, see jboot.host."
+                )
+            raise
+        raise TypeError(
+            f"{name} failed with {type(error).__name__}: {error}\n{read_as_weighted(second_parameter)}"
+        ) from error
+
+
+def read_as_weighted(parameter: str | None) -> str:
+    return (
+        f"A function of two arguments is read as f(data, weights), so `{parameter}` gets the weights. For a "
+        "SciPy-style f(x, y), pass lambda data: f(*data); give any other argument with functools.partial."
+    )

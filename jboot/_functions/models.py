@@ -1,0 +1,37 @@
+"""Checks of a user's loss, parameters and optimizer."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jboot._core.numerics import count_rows, real
+from jboot._core.types import PyTree, Vector
+from jboot._functions.functions import Function
+from jboot._functions.hints import hinting
+from jboot._inputs.containers import is_numbers
+from jboot._inputs.options import describe
+from jboot._inputs.precision import as_floats
+
+
+def row_losses(loss: Function, params: PyTree, data: PyTree) -> Vector:
+    with hinting("loss"):
+        values, n = jnp.asarray(loss(params, data)), count_rows(data)
+    if values.shape not in ((n,), (n, 1)):
+        cure = "Do not add them up or average them." if values.size < n else "Is a y of shape (n, 1) broadcasting?"
+        raise ValueError(f"loss must return one number for each row, shape ({n},), but returned {values.shape}. {cure}")
+    return values.reshape(n).astype(real())
+
+
+def as_parameters(init: Any) -> PyTree:
+    if not jax.tree.leaves(init):
+        raise TypeError(f"init must be an array or a pytree of arrays, but got {describe(init)}.")
+    return jax.tree.map(lambda x: as_floats(x, "init"), init, is_leaf=lambda x: type(x) is list and is_numbers(x))
+
+
+def check_optimizer(optimizer: Any) -> Any:
+    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax optimizer, such as optax.adam(0.01), but got {describe(optimizer)}."
+        )
+    return optimizer

@@ -1,0 +1,173 @@
+"""Tests of regression coefficients that draw under the null."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jboot._core.numerics import epsilon, magnitude, rescaled
+from jboot._core.tracing import compiled
+from jboot._core.types import Index, Key, Matrix, Scalar, Seed, Vector
+from jboot._driver.driver import bind, stack
+from jboot._estimators.glm import FAMILIES, check_drawable, cold_start, mean_of, newton, row_terms
+from jboot._estimators.least_squares import read_regression
+from jboot._estimators.linalg import basis_of, factor, orthonormal, project_out
+from jboot._hypothesis.hypothesis import HypothesisTest, conclude
+from jboot._hypothesis.permutation import signs
+from jboot._inputs import options
+from jboot._inputs.keys import as_seed
+from jboot._schemes.base import Draw
+from jboot._schemes.glm import Glm
+from jboot._schemes.groups import Groups
+from jboot._schemes.residual import Wild, modified
+from jboot._schemes.response import redraw
+
+
+def _split(x: Matrix, drop: Any) -> tuple[Matrix, Matrix]:
+    """The columns that the null keeps, and those that it drops."""
+    p = x.shape[1]
+    given = np.ravel(np.array(list(drop) if isinstance(drop, set) else drop, object))
+    dropped = [options.whole_number("Each column in drop", j, 0, p - 1) for j in given]
+    if not dropped or len(set(dropped)) < len(dropped):
+        raise ValueError(f"drop must list one or more different columns of x, but got {dropped}.")
+    return x[:, np.setdiff1d(np.arange(p), dropped)], x[:, np.array(dropped)]
+
+
+def _span(x: Matrix) -> Matrix:
+    if not x.shape[1]:
+        return x
+    basis = orthonormal(x)
+    return jnp.where(basis.full_rank, basis.z, jnp.nan)
+
+
+@compiled
+def _null_model(kept: Matrix, dropped: Matrix, y: Vector) -> tuple[Matrix, Matrix, Vector]:
+    """Orthonormal columns for the null and for what the dropped ones add, and the null's residuals.
+
+    The statistics ignore the null's fitted values and the units of y, so only residuals are carried on.
+    """
+    null = _span(kept)
+    residuals = project_out(null, y)
+    above_rounding = (jnp.abs(residuals) > 2 * epsilon() * magnitude(y)).any()
+    residuals = jnp.where(above_rounding, residuals, jnp.nan)
+    return null, _span(project_out(null, dropped)), rescaled(residuals, magnitude(residuals))
+
+
+@compiled
+def _f_statistic(null: Matrix, added: Matrix, groups: Groups | None, y: Vector) -> Scalar:
+    """F or, with groups, Wald's statistic over q with the HC1 or CR1 covariance."""
+    (n, q), freedom = added.shape, len(y) - null.shape[1] - added.shape[1]
+    effect = y @ added
+    residuals = y - (y @ null) @ null.T - effect @ added.T
+    if groups is None:
+        return effect @ effect / q / (residuals @ residuals / freedom)
+    scores, units = groups.add_by_unit(added * residuals[:, None]), groups.n_units
+    system = factor(scores.T @ scores * (units / (units - 1) * (n - 1) / freedom))
+    # Where a column is constant within clusters, the scores can cancel to nothing but rounding.
+    regular = system.regular & ((scores**2).sum() > 100 * epsilon() * (residuals**2 @ added**2).sum())
+    return jnp.where(regular, effect @ system.solve(effect) / q, jnp.nan)
+
+
+def _f_draw(
+    null: Matrix, added: Matrix, groups: Groups | None, residuals: Vector, seed: Seed, b: Index, *, exact: bool
+) -> Scalar:
+    if groups is None or groups.clusters is None:
+        residuals = modified(residuals, (null**2).sum(axis=1))
+    if groups is None:
+        errors = redraw(residuals - residuals.mean(), Draw(seed, b, 0), len(residuals))
+    else:
+        errors = residuals * groups.to_rows(signs(seed, b, groups.n_units, exact))
+    return _f_statistic(null, added, groups, errors)
+
+
+def f_test(
+    key: Key, data: Any, drop: Any, n_resamples: int = 9999, *, errors: str = "residual", clusters: Any = None
+) -> HypothesisTest:
+    """Tests that some coefficients of a linear model are zero, drawing from the model fitted without them.
+
+    Args:
+        key: A JAX key or an integer seed.
+        data: The pair `(x, y)`.
+        drop: The columns of x, counted from 0, whose coefficients are zero under the null.
+        n_resamples: B. With G clusters and 2^G ≤ B, all the signs are enumerated.
+        errors: "residual" uses the F statistic. "wild" uses Wald's, over the number of columns dropped,
+            with the HC1 covariance.
+        clusters: One label for each row. It implies "wild", with the CR1 covariance.
+
+    Examples:
+        >>> x = jboot.regression.add_intercept(np.arange(20.0))
+        >>> y = x[:, 1] + np.sin(np.arange(20.0))
+        >>> round(float(jboot.regression.f_test(0, (x, y), [1], 999).pvalue), 4)
+        0.001
+    """
+    seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
+    wild = options.choice("errors", errors, ("residual", "wild")) == "wild" or clusters is not None
+    x, y = read_regression(data)
+    kept, dropped = _split(x, drop)
+    groups = Wild(y, clusters=clusters)._prepared(len(y), (x, y), dict)._groups(len(y)) if wild else None
+    exact = False
+    if groups is not None and clusters is not None:
+        if groups.n_units <= dropped.shape[1]:
+            raise ValueError(
+                f"Testing {dropped.shape[1]} columns needs more clusters than that, but got {groups.n_units}."
+            )
+        exact = groups.n_units < count.bit_length()
+        count = 2**groups.n_units if exact else count
+    null, added, residuals = _null_model(kept, dropped, y)
+    draws = stack(bind(_f_draw, null, added, groups, residuals, seed, exact=exact), count)
+    # The first pattern of signs is the data. Taking it from there keeps their tie exact.
+    observed = draws[0] if exact else _f_statistic(null, added, groups, residuals)
+    return conclude(observed, draws, (x, y), "greater", exact)
+
+
+def _best_fit(x: Matrix, y: Vector, observed: Vector, family: str) -> tuple[Vector, Vector]:
+    """The linear predictor, and each row's deviance: its limit, if the classes are separated."""
+    eta, ones = jnp.zeros_like(y), jnp.ones_like(y)
+    if x.shape[1]:
+        basis = basis_of(x)
+        z, start = basis.z, cold_start(basis.z, observed, family)
+        shared = newton(z, observed, ones, start, family)
+        fit = newton(z, y, ones, jnp.where(shared.converged, shared.position, start), family)
+        eta = jnp.where(basis.full_rank, z @ fit.position, jnp.nan)
+    # At a minimum, holding the coefficients fixed gives the exact derivative.
+    return eta, 2 * row_terms(eta, y, family)[0]
+
+
+@compiled(static=("family",))
+def _likelihood_ratio(x: Matrix, kept: Matrix, observed: Vector, y: Vector, family: str) -> Scalar:
+    return jnp.maximum((_best_fit(kept, y, observed, family)[1] - _best_fit(x, y, observed, family)[1]).sum(), 0)
+
+
+def _lr_draw(x: Matrix, kept: Matrix, observed: Vector, seed: Seed, b: Index, *, family: str) -> Scalar:
+    mean = lax.stop_gradient(mean_of(_best_fit(kept, observed, observed, family)[0], family))
+    _, y = Glm(family, mean)._resample(Draw(seed, b, 0), (x, observed))
+    return _likelihood_ratio(x, kept, observed, y, family=family)
+
+
+def lr_test(key: Key, data: Any, drop: Any, n_resamples: int = 9999, *, family: str = "binomial") -> HypothesisTest:
+    """The likelihood ratio test that some coefficients of a logistic or Poisson model are zero.
+
+    Responses are drawn from the model fitted without them. A separated draw counts with its limiting
+    deviance: leaving such draws out would make the p-value too small.
+
+    Examples:
+        >>> x = jboot.regression.add_intercept([0, 0, 0, 1, 1, 1])
+        >>> test = jboot.regression.lr_test(0, (x, [0, 0, 1, 0, 1, 1]), [1], 99)
+        >>> round(float(test.statistic), 3)
+        0.68
+    """
+    seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
+    family = options.choice("family", family, FAMILIES)
+    x, y = read_regression(data)
+    check_drawable(y, family)
+    kept, _ = _split(x, drop)
+    draws = stack(bind(_lr_draw, x, kept, y, seed, family=family), count)
+    observed = _likelihood_ratio(x, kept, y, y, family=family)
+    return conclude(observed, draws, (x, y), "greater", rounding=_deviance_rounding(kept, y, family=family))
+
+
+@compiled(static=("family",))
+def _deviance_rounding(kept: Matrix, y: Vector, family: str) -> Scalar:
+    """The statistic is a small difference of large sums, and discrete data ties often."""
+    return lax.stop_gradient(epsilon() * (256 + (_best_fit(kept, y, y, family)[1].sum() + len(y)) / 2))

@@ -1,1 +1,0 @@
-"""The bootstrap, its result, the jackknife, tests, simulation and streams."""

@@ -1,0 +1,77 @@
+"""The approximate bootstrap confidence interval, which draws nothing."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.special import ndtr, ndtri
+
+from jboot._core.alerts import warn
+from jboot._core.numerics import magnitude, ravel, rescaled, safe_divide, unravel
+from jboot._core.types import Index, Vector, Weights
+from jboot._driver.driver import bind, stack, stack_and_sum
+from jboot._functions.estimators import Estimator
+from jboot._influence.influence import (
+    all_finite,
+    count_components,
+    differentiable,
+    gradient_influence,
+    spread_and_acceleration,
+)
+from jboot._inputs.data import Samples
+from jboot._reductions.limits import Interval, limit_levels
+from jboot._schemes.groups import Groups
+from jboot._schemes.problem import estimate_of
+
+
+def _curvature(function: Callable[[Weights], Vector], weights: Weights, direction: Vector) -> Vector:
+    """The second derivative along a direction."""
+
+    def slope(at: Weights) -> Vector:
+        return jax.jvp(function, (at,), (direction,))[1]
+
+    return jax.jvp(slope, (weights,), (direction,))[1]
+
+
+def _bias_term(estimator: Estimator, samples: Samples, i: Index) -> tuple[None, Vector]:
+    (ones,) = samples.ones()
+    toward_row = (lax.iota(jnp.int32, len(ones)) == i).astype(ones.dtype) - 1 / len(ones)
+    return None, _curvature(lambda w: ravel(estimator(samples, [w])), ones, toward_row) / 2
+
+
+def _limits(estimator: Estimator, samples: Samples, bias: Vector, z: Vector, j: Index) -> Vector:
+    def component(weights: Weights) -> Vector:
+        return ravel(estimator(samples, [weights]))[j]
+
+    (ones,) = samples.ones()
+    (u,) = gradient_influence(estimator, samples, [ones], [Groups(len(ones))], j)
+    spread, a = spread_and_acceleration(u, ones)
+    unit = magnitude(spread, axis=None)
+    direction = safe_divide(rescaled(u, unit), rescaled(spread, unit))
+    curve = safe_divide(rescaled(bias[j] - _curvature(component, ones, direction) / 2, unit), rescaled(spread, unit))
+    v = ndtri(2 * ndtr(a) * ndtr(-curve)) + z
+    steps = jnp.where(jnp.abs(a * v) < 1, v / (1 - a * v) ** 2, jnp.nan)  # no longer monotone past this
+    return jax.vmap(lambda step: component(ones + step * direction))(steps)
+
+
+def abc_interval(estimator: Any, data: Any, level: float = 0.95) -> Interval:
+    """The nonparametric ABC interval of DiCiccio and Efron (1992): BCa's limits, with no resampling.
+
+    It takes exact derivatives in the weights, so the estimator must be weighted and smooth, and must accept
+    slightly negative weights. It costs about as much as the jackknife.
+
+    Examples:
+        >>> hours = [3, 5, 7, 18, 43, 85, 91, 98, 100, 130, 230, 487]
+        >>> [round(float(end), 1) for end in jboot.abc_interval(jboot.stats.mean, hours)]
+        [57.2, 226.7]
+    """
+    z = limit_levels(level, "two-sided", None)[1]
+    estimator, samples = differentiable(estimator, data, False, "abc_interval")
+    estimate = estimate_of(estimator, samples)
+    bias = stack_and_sum(bind(_bias_term, estimator, samples), samples.sizes[0])[1]
+    ends = stack(bind(_limits, estimator, samples, bias, z), count_components(estimate))
+    if not all_finite(ends):
+        warn("The ABC approximation broke down on this sample, and gave a limit that is not finite. Use bootstrap.")
+    return Interval(unravel(ends[:, 0], estimate), unravel(ends[:, 1], estimate))

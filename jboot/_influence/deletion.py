@@ -1,0 +1,177 @@
+"""The estimator with rows left out: the jackknife's values, and the influence that they stand for."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.alerts import share, warn
+from jboot._core.numerics import along_rows, ravel, real, safe_divide
+from jboot._core.tracing import compiled, is_concrete
+from jboot._core.types import Index, Matrix, PyTree, Rows, Seed, Vector, Weights
+from jboot._driver.driver import bind, stack
+from jboot._driver.loop import Execution
+from jboot._functions.estimators import Estimator
+from jboot._influence.influence import centred, spread_and_acceleration
+from jboot._inputs.data import Samples
+from jboot._random.gathers import take
+from jboot._random.shuffles import permutation
+from jboot._random.threefry import Purpose, child_seed
+from jboot._schemes.groups import Groups
+
+MOST_DELETIONS = 2000  # for BCa, so that its cost stays linear in n
+
+
+class Deal(NamedTuple):
+    """Units in groups, which are deleted in turn."""
+
+    turn: Rows  # of each unit
+    by_turn: Rows  # the units, group by group
+
+
+def _without_weight(
+    estimator: Estimator,
+    samples: Samples,
+    weights: Sequence[Weights] | None,
+    groups: Groups,
+    deal: Deal | None,
+    j: Index,
+    *,
+    part: int,
+) -> PyTree:
+    """Takes a weight of up to 1 off the units whose turn it is."""
+    changed = list(weights or samples.ones())
+    chosen = (lax.iota(jnp.int32, groups.n_units) if deal is None else deal.turn) == j
+    changed[part] -= jnp.where(groups.to_rows(chosen), jnp.minimum(changed[part], 1), 0)
+    return estimator(samples, changed)
+
+
+def _without_rows(
+    estimator: Estimator,
+    samples: Samples,
+    groups: Groups,
+    deal: Deal | None,
+    j: Index,
+    *,
+    part: int,
+    skip: int,
+    units: int,
+) -> PyTree:
+    """Cuts out the j-th run of `units` units after the first `skip`, with the rows sorted by their turn."""
+    rows = groups.unit_rows()
+    order, width = (rows if deal is None else rows[deal.by_turn]).ravel(), rows.shape[1]
+    before = lax.iota(jnp.int32, groups.n_rows - units * width) < (skip + j * units) * width
+
+    def cut(leaf: Array) -> Array:
+        leaf = take(leaf, order)
+        return jnp.where(along_rows(before, leaf), leaf[: len(before)], leaf[units * width :])
+
+    parts = list(samples.parts)
+    parts[part] = jax.tree.map(cut, parts[part])
+    return estimator(samples.holding(parts))
+
+
+def _n_dealt(groups: Groups) -> int:
+    """How many units the deletions cover. Among many small strata, no two large groups would be alike."""
+    many_strata = groups.strata is not None and groups.count > MOST_DELETIONS // 4
+    return min(groups.n_units, MOST_DELETIONS) if many_strata else groups.n_units
+
+
+def leave_out(
+    estimator: Estimator,
+    samples: Samples,
+    weights: Sequence[Weights] | None,
+    groups: Groups,
+    part: int,
+    deal: Deal | None = None,
+    execution: Execution | None = None,
+) -> PyTree:
+    """The estimator without each unit of one sample or, given a deal, without each group of units."""
+    count = groups.n_units if deal is None else MOST_DELETIONS
+    if estimator.uses_weights:
+        return stack(bind(_without_weight, estimator, samples, weights, groups, deal, part=part), count, execution)
+    size, larger = divmod(groups.n_units if deal is None else _n_dealt(groups), count)
+    runs = [(0, size + 1, larger), (larger * (size + 1), size, count - larger)]  # shapes are static
+    values = [
+        stack(bind(_without_rows, estimator, samples, groups, deal, part=part, skip=skip, units=units), many, execution)
+        for skip, units, many in runs
+        if many
+    ]
+    return values[0] if len(values) == 1 else jax.tree.map(lambda *x: jnp.concatenate(x), *values)
+
+
+def _changes(estimate: PyTree, values: PyTree, total: Array | int, removed: Vector) -> Matrix:
+    """The influence of what each deletion removed, as components by deletions."""
+    return ((ravel(estimate)[None] - ravel(values, 1)) * (1 - removed / total)[:, None]).T
+
+
+def jackknife_spread(
+    estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Groups]
+) -> Vector:
+    """The standard error of each component, with the jackknife in place of the gradient."""
+    estimate, influences, units = estimator(samples, weights), [], []
+    for part, (group, w) in enumerate(zip(groups, weights or samples.ones(), strict=True)):
+        w = group.unit_weights(w)
+        removed = jnp.minimum(w, 1)
+        changes = _changes(estimate, leave_out(estimator, samples, weights, group, part), w.sum(), removed)
+        changes = jnp.where(group.is_alone()[None], 0, safe_divide(changes, removed[None]))
+        influences.append(jax.vmap(centred, (0, None, None))(changes, w, group))
+        units.append(w)
+    return jax.vmap(spread_and_acceleration, (0, None))(jnp.concatenate(influences, 1), jnp.concatenate(units))[0]
+
+
+@compiled
+def _deal(seed: Seed, groups: Groups) -> tuple[Deal, Groups]:
+    """Deals the units, shuffled inside their strata, into groups as cards are dealt.
+
+    Groups that hold as many units of every stratum differ by chance alone, so those form the new strata.
+    With many strata, only the units of a random few are dealt, one to a group.
+    """
+    seed, n = child_seed(seed, 0, Purpose.DELETIONS), groups.n_units
+    order, dealt, places = permutation(seed, 0, n), Groups(MOST_DELETIONS), lax.iota(jnp.int32, n)
+    if groups.strata is not None:
+        strata = permutation(seed, 1, groups.count)[groups.strata]
+        order = order[jnp.argsort(strata[order])]
+        ends = jnp.cumsum(jnp.bincount(strata, length=groups.count))
+        ends = jnp.where(ends <= _n_dealt(groups), ends % MOST_DELETIONS, 0)
+        kinds = jnp.cumsum(jnp.zeros(MOST_DELETIONS, jnp.int32).at[ends].set(1).at[0].set(0))
+        dealt = Groups(MOST_DELETIONS, strata=kinds, count=MOST_DELETIONS)
+    is_dealt, (size, larger) = places < _n_dealt(groups), divmod(_n_dealt(groups), MOST_DELETIONS)
+    turns = jnp.where(is_dealt, places % MOST_DELETIONS, MOST_DELETIONS)
+    ranks = jnp.where(is_dealt, turns * size + jnp.minimum(turns, larger) + places // MOST_DELETIONS, places)
+    return Deal(jnp.zeros_like(order).at[order].set(turns), jnp.zeros_like(order).at[ranks].set(order)), dealt
+
+
+@compiled
+def _acceleration(
+    estimate: PyTree, values: list[PyTree], units: Sequence[Groups], deletions: list[Groups]
+) -> tuple[Vector, Array]:
+    influences, weights, failed = [], [], []
+    for value, whole, group in zip(values, units, deletions, strict=True):
+        size, larger = divmod(_n_dealt(whole), group.n_units)
+        removed = (size + (jnp.arange(group.n_units) < larger).astype(jnp.int32)).astype(real())
+        changes = jnp.where(group.is_alone()[None], 0, _changes(estimate, value, whole.n_units, removed))
+        usable = jnp.isfinite(changes)
+        u = jax.vmap(centred, (0, 0, None))(jnp.where(usable, changes, 0), usable.astype(real()), group)
+        influences.append(jnp.where(usable, u, 0))
+        weights.append(jnp.full(group.n_units, whole.n_units / _n_dealt(whole), real()))
+        failed.append(~usable.all(axis=0))
+    found = jax.vmap(spread_and_acceleration, (0, None))(jnp.concatenate(influences, 1), jnp.concatenate(weights))
+    return found[1], jnp.concatenate(failed)
+
+
+def jackknife_acceleration(
+    estimator: Estimator, estimate: PyTree, samples: Samples, groups: Sequence[Groups], seed: Seed, execution: Execution
+) -> Vector:
+    values, deletions = [], []
+    for part, group in enumerate(groups):
+        deal, dealt = _deal(seed, group) if group.n_units > MOST_DELETIONS else (None, group)
+        values.append(leave_out(estimator, samples, None, group, part, deal, execution))
+        deletions.append(dealt)
+    acceleration, failed = _acceleration(estimate, values, groups, deletions)
+    if is_concrete(failed) and (count := np.asarray(failed).sum()):
+        warn(f"{share(count, len(failed))} jackknife values are not finite, and are left out of the acceleration.")
+    return acceleration

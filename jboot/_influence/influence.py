@@ -1,0 +1,115 @@
+"""Influence values from the estimator's gradient in its weights, and what follows from them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.alerts import warn
+from jboot._core.numerics import any_of, epsilon, magnitude, ravel, rescaled, safe_divide, safe_sqrt, unravel
+from jboot._core.tracing import compiled, is_concrete
+from jboot._core.types import Index, PyTree, Scalar, Vector, Weights
+from jboot._driver.driver import bind, stack
+from jboot._driver.loop import Execution
+from jboot._functions.estimators import Estimator, as_estimator
+from jboot._functions.inspection import has_weight_gradient
+from jboot._inputs.data import Samples, load
+from jboot._schemes.groups import Groups
+from jboot._schemes.problem import estimate_of, prepare_unsampled
+
+NO_GRADIENT = (
+    "needs an estimator f(data, weights) that JAX can differentiate in its weights, in reverse mode. This one "
+    "is plain, runs on the host, or has no such derivative."
+)
+
+
+def centred(values: Vector, weights: Vector, groups: Groups) -> Vector:
+    """u, with exact zeros where the values differ by rounding alone: the skewness of noise is not small."""
+    values = jnp.where(weights == 0, 0, values)  # √w, say, has no derivative there
+    u = groups.centre(values, weights)
+    flat = (jnp.abs(u) <= 4 * epsilon() * jnp.abs(values)) | (weights == 0)
+    return jnp.where(any_of(~flat), u, 0)
+
+
+def spread_and_acceleration(u: Vector, weights: Vector) -> tuple[Scalar, Scalar]:
+    """√(Σ W u²), and a = Σ W u³ / (6 (Σ W u²)^1.5)."""
+    u = jnp.where(weights == 0, 0, u)
+    unit = magnitude(u)
+    z = rescaled(u, unit)
+    norm = safe_sqrt((weights * z**2).sum())
+    return norm * unit, safe_divide((weights * z**3).sum(), 6 * norm**3)
+
+
+def gradient_influence(
+    estimator: Estimator, samples: Samples, weights: Sequence[Weights], groups: Sequence[Groups], j: Index
+) -> list[Vector]:
+    """u of component j, for each sample."""
+    value, pull_back = jax.vjp(lambda w: ravel(estimator(samples, w)), tuple(weights))
+    (gradients,) = pull_back((lax.iota(jnp.int32, len(value)) == j).astype(value.dtype))
+    each = zip(gradients, weights, groups, strict=True)
+    return [centred(group.add_by_unit(g), group.unit_weights(w), group) for g, w, group in each]
+
+
+def _summary(
+    estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Groups], j: Index
+) -> tuple[Scalar, Scalar]:
+    weights = weights or samples.ones()
+    u = gradient_influence(estimator, samples, weights, groups, j)
+    units = [group.unit_weights(w) for w, group in zip(weights, groups, strict=True)]
+    return spread_and_acceleration(jnp.concatenate(u), jnp.concatenate(units))
+
+
+def delta_method(
+    estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Groups], size: int
+) -> tuple[Vector, Vector]:
+    """The standard error and the acceleration of each of `size` components."""
+    return stack(bind(_summary, estimator, samples, weights, tuple(groups)), size, Execution(progress=False))
+
+
+def _values(estimator: Estimator, samples: Samples, j: Index) -> list[Vector]:
+    u = gradient_influence(estimator, samples, samples.ones(), [Groups(n) for n in samples.sizes], j)
+    return [len(part) * part for part in u]
+
+
+@compiled
+def _as_trees(values: list[Array], estimate: PyTree) -> list[PyTree]:
+    return [unravel(part.T, estimate) for part in values]
+
+
+def count_components(estimate: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(estimate))
+
+
+def differentiable(estimator: Any, data: Any, independent: bool, user: str) -> tuple[Estimator, Samples]:
+    estimator, samples = prepare_unsampled(as_estimator(estimator), load(data, independent))
+    if not has_weight_gradient(estimator, samples):
+        raise TypeError(f"{user} {NO_GRADIENT} jboot.jackknife and jboot.bootstrap take any estimator.")
+    return estimator, samples
+
+
+def all_finite(tree: PyTree) -> bool:
+    """True under a trace, where it cannot be known."""
+    return not is_concrete(tree) or all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(tree))
+
+
+def influence(estimator: Any, data: Any, *, independent: bool = False) -> PyTree:
+    """The empirical influence values L, from one backward pass for each component.
+
+    L is n times the gradient in the weights, less its mean. For the mean, Lᵢ = xᵢ − x̄.
+
+    Returns:
+        A pytree like the estimate, with leaves of shape `(n, ...)`; a tuple of them if `independent`.
+
+    Examples:
+        >>> np.round(jboot.influence(jboot.stats.mean, [1.0, 2.0, 6.0]), 4).tolist()
+        [-2.0, -1.0, 3.0]
+    """
+    estimator, samples = differentiable(estimator, data, independent, "influence")
+    estimate = estimate_of(estimator, samples)
+    values = stack(bind(_values, estimator, samples), count_components(estimate))
+    if not all_finite(values):
+        warn("The estimator's gradient in its weights is not finite on this sample. Try jboot.jackknife.")
+    return samples.pack(_as_trees(values, estimate))

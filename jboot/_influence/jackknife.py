@@ -1,0 +1,92 @@
+"""The delete-one jackknife."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboot._core.numerics import epsilon, magnitude, ravel, ravel_on_host, real, rescaled, safe_sqrt, unravel
+from jboot._core.records import Record, static
+from jboot._core.tracing import compiled, is_concrete
+from jboot._core.types import Column, PyTree, Scalar
+from jboot._functions.estimators import as_estimator
+from jboot._influence.deletion import leave_out
+from jboot._inputs.data import load
+from jboot._reductions.cautions import report_failures, warn_of_coarse_rounding
+from jboot._reductions.moments import deviation, mean_excess, square
+from jboot._schemes.groups import Groups
+from jboot._schemes.problem import estimate_of, prepare_unsampled
+
+
+class Jackknife(Record):
+    """What `jackknife` returns. Independent samples add their biases and their variances.
+
+    Attributes:
+        estimate: The estimator on the sample.
+        replicates: The estimator without each row, stacked on axis 0, one sample after another.
+
+    Examples:
+        >>> np.round(jboot.jackknife(jboot.stats.mean, [1.0, 2.0, 6.0]).replicates, 4).tolist()
+        [4.0, 3.5, 1.5]
+    """
+
+    estimate: PyTree
+    replicates: PyTree
+    _sizes: tuple[int, ...] = static(repr=False)
+    _marker: Any  # a scalar, which gains an axis under vmap
+
+    def bias(self) -> PyTree:
+        """(n − 1)(mean of the replicates − estimate)."""
+        return self._checked(0, "the bias is noise", 5 * max(self._sizes))
+
+    def variance(self) -> PyTree:
+        """(n − 1)/n times the replicates' sum of squares about their mean."""
+        return self._checked(1, "the variance is too large", 2 * sum(self._sizes) ** 0.5)
+
+    def std_error(self) -> PyTree:
+        """The square root of `variance`."""
+        return self._checked(2, "the standard error is too large", 2 * sum(self._sizes) ** 0.5)
+
+    def _checked(self, which: int, spoiled: str, magnification: float) -> PyTree:
+        """The replicates differ by 1/n of the data's spread, so the jackknife magnifies their rounding."""
+        values = _reduce(self)
+        if is_concrete(values) and real() == np.float32:
+            size, error = np.abs(ravel_on_host(self.estimate)), ravel_on_host(values[2])
+            if ((error > 0) & (magnification * epsilon() * size > error)).any():
+                warn_of_coarse_rounding(spoiled)
+        return values[which]
+
+
+@compiled
+def _reduce(result: Jackknife) -> list[PyTree]:
+    if result._marker.ndim:
+        raise ValueError("This is a batch of results, from vmap or simulate. Call its methods under jax.vmap.")
+
+    def of_component(estimate: Scalar, replicates: Column) -> list[Scalar]:
+        parts = jnp.split(replicates, np.cumsum(result._sizes)[:-1])
+        errors = jnp.stack([(len(x) - 1) ** 0.5 * deviation(x, 0) for x in parts])
+        unit = magnitude(jnp.where(jnp.isfinite(errors), errors, 0))
+        error = safe_sqrt(square(rescaled(errors, unit)).sum()) * unit
+        return [jnp.stack([(len(x) - 1) * mean_excess(x, estimate) for x in parts]).sum(), square(error), error]
+
+    values = jax.vmap(of_component)(ravel(result.estimate), ravel(result.replicates, 1).T)
+    return [unravel(value, result.estimate) for value in values]
+
+
+def jackknife(estimator: Any, data: Any, *, independent: bool = False) -> Jackknife:
+    """The estimator with each row left out in turn (Quenouille, Tukey). It costs n estimates.
+
+    A weighted estimator gets a weight of 0 for that row. The variance is inconsistent for quantiles.
+
+    Examples:
+        >>> result = jboot.jackknife(jboot.stats.var, [1.0, 2.0, 6.0])
+        >>> round(float(result.estimate - result.bias()), 3)  # the unbiased variance
+        7.0
+    """
+    estimator, samples = prepare_unsampled(as_estimator(estimator), load(data, independent))
+    estimate = estimate_of(estimator, samples)
+    values = [leave_out(estimator, samples, None, Groups(n), part) for part, n in enumerate(samples.sizes)]
+    replicates = jax.tree.map(lambda *x: jnp.concatenate(x), *values)
+    report_failures(replicates, "jackknife replicates")
+    return Jackknife(estimate, replicates, samples.sizes, np.zeros((), bool))

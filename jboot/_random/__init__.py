@@ -1,0 +1,1 @@
+"""From (seed, b) to draws."""
