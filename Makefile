@@ -5,14 +5,16 @@ BIN := $(VENV)/bin
 JOBS ?= auto
 PYTEST := $(BIN)/python -m pytest --numprocesses $(JOBS) --maxprocesses 8 --max-worker-restart 0
 
-.PHONY: demo test manual lint format bench notebooks docs
+CXX_SOURCES := $(wildcard jboot/_random/native/*.cc jboot/_random/native/*.h)
+
+.PHONY: demo test test-portable test-sanitized manual lint format bench notebooks docs
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra in pyproject.toml.
+# One stamp for each extra in pyproject.toml. Installing builds the C++.
 .PRECIOUS: $(VENV)/with-%
-$(VENV)/with-%: pyproject.toml | $(BIN)/python
+$(VENV)/with-%: pyproject.toml $(CXX_SOURCES) jboot/_random/native/CMakeLists.txt | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 
@@ -22,6 +24,13 @@ demo: $(VENV)/with-demo
 test: $(VENV)/with-test
 	$(PYTEST) --dist loadfile -m "not manual" $(ARGS)
 
+# The samplers and the driver, as they run where there is no C++ compiler.
+test-portable: $(VENV)/with-test
+	JBOOT_NATIVE=0 $(PYTEST) tests/schemes/test_contract.py tests/driver/test_driver.py $(ARGS)
+
+test-sanitized: $(VENV)/with-test
+	.ci/sanitize $(BIN)/python
+
 # Every example in the docstrings, the README and docs/.
 manual: $(VENV)/with-test
 	$(PYTEST) --doctest-modules tests/test_manual.py jboot $(ARGS)
@@ -30,9 +39,11 @@ lint: $(VENV)/with-lint
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
+	$(BIN)/clang-format --dry-run --Werror $(CXX_SOURCES)
 
 format: $(VENV)/with-lint
 	$(BIN)/ruff check --fix-only
+	$(BIN)/clang-format -i $(CXX_SOURCES)
 	$(BIN)/ruff format
 
 # The peers get the best BLAS kernel, whatever the environment pins.

@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import io
-import tempfile
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -13,7 +12,8 @@ import numpy as np
 
 import jboot
 from benchmarks.timing import against, in_new_process, race, times
-from benchmarks.workloads import linear_model, skewed, squared_error
+from benchmarks.other_jobs import squared_error
+from benchmarks.workloads import linear_model, skewed
 from jboot import learn, regression, schemes, stats
 
 Row = list[str]
@@ -44,12 +44,8 @@ def scheme_costs() -> Iterator[Row]:
     for scheme, estimator, data in jobs:
         ours = functools.partial(jboot.bootstrap, 0, estimator, data, count, scheme=scheme)
         own, efron = race(ours, lambda: jboot.bootstrap(0, stats.mean, x, count), rounds=3)
-        exempt = isinstance(scheme, schemes.Balanced | schemes.Sieve)
-        yield [
-            f"`{scheme}`",
-            f"{1e9 * own / n / count:.2f} ns",
-            against(times(own / efron), exempt or own <= 3 * efron),
-        ]
+        most = 10 if isinstance(scheme, schemes.Balanced | schemes.Sieve) else 3
+        yield [f"`{scheme}`", f"{1e9 * own / n / count:.2f} ns", against(times(own / efron), own <= most * efron)]
 
 
 def _bca(estimator: Any, n: int, count: int) -> Callable[[], Any]:
@@ -78,6 +74,9 @@ def ratios() -> Iterator[Row]:
     def gradient_of(reduce: Callable[[jboot.Result], Any], estimator: Any) -> tuple[Any, Any]:
         return _value_and_gradient(lambda x: reduce(jboot.bootstrap(0, estimator, x, 2000)), skewed(10_000))
 
+    def std_error(x: Any) -> jax.Array:
+        return jboot.bootstrap(0, stats.mean, x, 1000).std_error()
+
     joined = np.tile(long, 5)
     lines = [
         ("10 × n, weighted BCa, from n = 10,000", 12, _bca(stats.mean, 100_000, 2000), _bca(stats.mean, 10_000, 2000)),
@@ -88,6 +87,11 @@ def ratios() -> Iterator[Row]:
             1.2,
             _bca(stats.mean, 100_000, 1000),
             lambda: jboot.bootstrap(0, stats.mean, long, 1000),
+        ),
+        (
+            "under `jit` over outside it, standard error of `mean`, n = 100,000",
+            1.25,
+            *(functools.partial(run, long) for run in (jax.jit(std_error), std_error)),
         ),
         ("gradient over value, standard error of `std`", 4, *gradient_of(jboot.Result.std_error, stats.std)),
         ("gradient over value, BCa limit of `mean`", 4, *gradient_of(lambda r: r.interval().high, stats.mean)),
@@ -104,21 +108,6 @@ def ratios() -> Iterator[Row]:
         with contextlib.redirect_stderr(io.StringIO()):
             larger, smaller = race(first, second, rounds=4)
         yield [name, f"{most}×", against(times(larger / smaller), larger / smaller <= most)]
-
-
-def first_call() -> Iterator[Row]:
-    data = "import numpy as np\nx = np.random.default_rng(0).exponential(size=100)\n"
-    ours = data + "import jboot\nfloat(jboot.bootstrap(0, jboot.stats.mean, x).interval().low)"
-    theirs = data + "import scipy.stats\nscipy.stats.bootstrap((x,), np.mean)"
-    with tempfile.TemporaryDirectory() as folder:
-        settings = {"jax_compilation_cache_dir": folder, "jax_persistent_cache_min_compile_time_secs": 0}
-        cached = "import jax\n" + "".join(f"jax.config.update({k!r}, {v!r})\n" for k, v in settings.items()) + ours
-        scripts = [ours, cached, theirs, "import jax"]
-        cold, warm, scipy, bare = np.min([[in_new_process(s)["whole"] for s in scripts] for _ in range(5)], axis=0)
-    yield ["SciPy", f"{scipy:.2f} s", ""]
-    yield ["`import jax` alone", f"{bare:.2f} s", times(bare / scipy)]
-    yield ["jboot", f"{cold:.2f} s", against(times(cold / scipy), cold <= 3 * scipy)]
-    yield ["jboot, with JAX's persistent cache", f"{warm:.2f} s", times(warm / scipy)]
 
 
 _START = "import jax, numpy as np, jboot\nfrom jboot import regression, stats\nrng = np.random.default_rng(0)\n"

@@ -4,16 +4,17 @@ import argparse
 import os
 import platform
 import sys
-import time
+import timeit
 from collections.abc import Iterator
 
 import jax
 import numpy as np
 
-from benchmarks import costs, workloads
+from benchmarks import costs, first_calls, other_jobs, workloads
 from benchmarks.timing import against, milliseconds, print_table, race, times
 
-_HEADER = ["workload", "peer", "peer's time", "jboot's time", "target", "32 bits", "64 bits", "first call", "agree"]
+_HEADER = ["workload", "peer", "peer's time", "jboot's time", "target", "32 bits", "64 bits"]
+_HEADER += ["first call", "peer's first call", "agree"]
 
 
 def _compare(jobs: list[workloads.Workload], disagreements: list[str], mean: bool) -> Iterator[list[str]]:
@@ -24,9 +25,8 @@ def _compare(jobs: list[workloads.Workload], disagreements: list[str], mean: boo
             with jax.enable_x64(True):
                 return job.ours()
 
-        start = time.perf_counter()
-        job.ours()
-        first = time.perf_counter() - start
+        jax.clear_caches()
+        firsts = [f"{timeit.timeit(call, number=1):.2f} s" for call in (job.ours, job.theirs)]
         agrees = job.agrees()
         disagreements += [] if agrees else [job.name]
         narrow, wide, theirs = race(job.ours, in_64_bits, job.theirs)
@@ -40,20 +40,22 @@ def _compare(jobs: list[workloads.Workload], disagreements: list[str], mean: boo
                 f"{job.target}×" if job.target else "",
             ),
             against(times(theirs / narrow), theirs / narrow >= (job.target or 0)),
-            *(times(theirs / wide), f"{first:.1f} s", "yes" if agrees else "NO"),
+            *(times(theirs / wide), *firsts, "yes" if agrees else "NO"),
         ]
     if mean:
-        yield ["geometric mean", "", "", "", "", *map(times, np.exp(np.log(ratios).mean(axis=0))), "", ""]
+        yield ["geometric mean", "", "", "", "", *map(times, np.exp(np.log(ratios).mean(axis=0))), "", "", ""]
 
 
 def main() -> None:
     disagreements: list[str] = []
     sections = {
         "peers": ("Against peers", _HEADER, lambda: _compare(workloads.main_table(), disagreements, mean=True)),
-        "others": ("Other jobs", _HEADER, lambda: _compare(workloads.other_jobs(), disagreements, mean=False)),
+        "others": ("Other jobs", _HEADER, lambda: _compare(other_jobs.other_jobs(), disagreements, mean=False)),
         "schemes": ("Schemes", ["scheme", "a cell", "over Efron"], costs.scheme_costs),
         "ratios": ("Growth and overheads", ["ratio", "at most", "measured"], costs.ratios),
-        "start": ("First call", ["script", "time", "over SciPy"], costs.first_call),
+        "cells": ("First calls", ["cell", "time", "in version 0.1", "faster by"], first_calls.cells),
+        "start": ("A whole script", ["script", "time", "over SciPy"], first_calls.scripts),
+        "portable": ("With no C++ compiler", ["job", "first call", "warm"], first_calls.portable),
         "memory": ("Memory", ["job", "at most", "peak", "time"], costs.memory),
     }
     parser = argparse.ArgumentParser(description=__doc__)
@@ -61,7 +63,7 @@ def main() -> None:
     chosen = parser.parse_args().sections or list(sections)
     if unknown := set(chosen) - set(sections):
         parser.error(f"no such section: {', '.join(unknown)}")
-    device = jax.devices()[0].device_kind
+    device = f"{jax.device_count()} × {jax.devices()[0].device_kind} ({jax.default_backend()})"
     print(f"JAX {jax.__version__} on {device}, {os.cpu_count()} cores, Python {platform.python_version()}")
     for name in chosen:
         title, header, rows = sections[name]

@@ -32,16 +32,19 @@ def race(*rivals: Callable[[], Any], rounds: int = 5, patience: float = 6.0) -> 
     return best
 
 
-def in_new_process(code: str) -> dict[str, float]:
-    """Runs a script, which may fill the dict `out`. Adds its whole time in seconds and its peak memory in MB."""
+def in_new_process(code: str, **settings: str) -> dict[str, float]:
+    """Runs a script, which may fill the dict `out`. Adds its whole time in seconds and its peak memory in MB.
+
+    The settings are environment variables.
+    """
     peak = "out['peak'] = next(int(x.split()[1]) for x in open('/proc/self/status') if 'VmHWM' in x) / 1024"
     lines = ["import json", "out = {'peak': float('nan')}", textwrap.dedent(code)]
     lines += [peak if sys.platform == "linux" else "", "print(json.dumps(out))"]
-    command = [sys.executable, "-c", "\n".join(lines)]
+    command = [sys.executable, "-P", "-c", "\n".join(lines)]
     # An installed package has its bytecode, so a clone must be allowed to keep its own.
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
     start = time.perf_counter()
-    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=environment)
+    done = subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, env=environment | settings)
     return json.loads(done.stdout.splitlines()[-1]) | {"whole": time.perf_counter() - start}
 
 

@@ -12,10 +12,9 @@ import scipy.stats
 from arch import bootstrap as arch
 from foostrap import foostrap
 from scipy.special import expit
-from sklearn.linear_model import LinearRegression
 
 import jboot
-from jboot import learn, regression, schemes, stats
+from jboot import regression, schemes, stats
 
 
 @dataclasses.dataclass(frozen=True)
@@ -206,87 +205,4 @@ def main_table() -> list[Workload]:
             scheme=schemes.CircularBlock(20),
         ),
         coverage_job(),
-    ]
-
-
-def cluster_jobs() -> list[Workload]:
-    n, groups, count = 100_000, 10_000, 1000
-    x, labels = skewed(n), np.random.default_rng(1).permutation(np.arange(n) % groups)
-
-    def by_weights() -> np.ndarray:
-        rng, means = np.random.default_rng(0), []
-        for _ in range(count // 20):
-            drawn = rng.integers(groups, size=(20, groups)) + groups * np.arange(20)[:, None]
-            weights = (
-                np.bincount(drawn.ravel(), minlength=20 * groups).reshape(20, -1).astype(float).take(labels, axis=1)
-            )
-            means.append(weights @ x / weights.sum(axis=1))
-        return np.quantile(means, [0.025, 0.975])
-
-    def by_totals() -> np.ndarray:
-        rng, sums, sizes = np.random.default_rng(0), np.bincount(labels, x), np.bincount(labels)
-        draws = (rng.integers(groups, size=(20, groups)) for _ in range(count // 20))
-        return np.quantile([sums[d].sum(axis=1) / sizes[d].sum(axis=1) for d in draws], [0.025, 0.975])
-
-    peers = [("NumPy, row weights", by_weights), ("NumPy, cluster totals", by_totals)]
-    scheme = schemes.Clustered(labels)
-    return [
-        interval_job("mean, 10,000 clusters", stats.mean, x, count, "percentile", p, 2, scheme=scheme) for p in peers
-    ]
-
-
-def squared_error(beta: jax.Array, data: Any) -> jax.Array:
-    return (data[1] - data[0] @ beta) ** 2
-
-
-def prediction_error_job() -> Workload:
-    x, y, _ = linear_model()
-
-    def ours() -> float:
-        return float(learn.bootstrap_error(0, regression.ols, squared_error, (x, y), 1000).out_of_bag)
-
-    def theirs() -> float:
-        rng, sums, times = np.random.default_rng(0), np.zeros(len(y)), np.zeros(len(y))
-        for _ in range(1000):
-            rows = rng.integers(len(y), size=len(y))
-            out = np.bincount(rows, minlength=len(y)) == 0
-            sums += out * (y - LinearRegression(fit_intercept=False).fit(x[rows], y[rows]).predict(x)) ** 2
-            times += out
-        return float((sums / times).mean())
-
-    # A resample's out-of-bag losses differ from those rows' means by about 2 √(p / n) / √(0.368 n).
-    noise = 2 * np.sqrt(10 / 1000 / 368 / 1000)
-    return Workload(
-        "`bootstrap_error` of `ols`, n = 1,000, B = 1,000", "scikit-learn, looped", 20, ours, theirs, lambda: noise
-    )
-
-
-def other_jobs() -> list[Workload]:
-    series, tiny, x = skewed(2000), skewed(20), skewed(1000)
-    stationary = by_arch(functools.partial(arch.StationaryBootstrap, 20), (series,), np.mean, 10_000)
-    job = interval_job
-    return [
-        job(
-            "mean, `Stationary(20)`",
-            stats.mean,
-            series,
-            10_000,
-            "percentile",
-            stationary,
-            10,
-            scheme=schemes.Stationary(20),
-        ),
-        *cluster_jobs(),
-        prediction_error_job(),
-        job("`stats.mean`", stats.mean, tiny, 999, "bca", by_scipy(tiny, np.mean, 999, "BCa"), None),
-        job(
-            "`stats.mean`",
-            stats.mean,
-            skewed(50),
-            10_000,
-            "percentile",
-            by_foostrap(skewed(50), "mean", 10_000, "percentile"),
-            None,
-        ),
-        job("plain `jnp.median`", jnp.median, x, 1000, "percentile", by_scipy(x, np.median, 1000, "percentile"), None),
     ]

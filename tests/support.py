@@ -12,6 +12,11 @@ import jax
 import numpy as np
 import scipy.stats
 
+from jboot._driver.footprint import measure
+from jboot._driver.plan import Execution, make_plan
+from jboot._driver.program import Program, Trace
+from jboot._functions.tasks import analyse
+
 SKEWED = np.random.default_rng(0).exponential(size=30)
 FIVE = np.array([1.0, 2.0, 3.0, 4.0, 20.0])
 
@@ -46,6 +51,27 @@ def fits_law(counts, probabilities):
 def slope(function, x, direction, step=1e-6):
     """The derivative along a direction, by central differences."""
     return (function(x + step * direction) - function(x - step * direction)) / (2 * step)
+
+
+_COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, *_, **__: "backend_compile" in event and _COMPILED.append(event)
+)
+
+
+def compilations(run):
+    before = len(_COMPILED)
+    jax.block_until_ready(run())
+    return len(_COMPILED) - before
+
+
+def program_of(task, fallbacks=True):
+    return Program(analyse(Trace, task, None, None)[0], fallbacks)
+
+
+def plan_for(task, count, machine):
+    program = program_of(task)
+    return make_plan(measure(program), program.trace.calls_host, count, Execution(), machine)
 
 
 def start_python(code, *arguments, **environment):
@@ -83,7 +109,7 @@ def assert_lowers_for_accelerators(function, *arguments):
     with jax.threefry_partitionable(False):  # else jax.random, in users' functions, counts in 64 bits
         text = jax.export.export(program, platforms=["cuda", "tpu"])(*arguments).mlir_module()
     assert "callback" not in text
-    assert "optimization_barrier" not in text  # the CPU's staging
+    assert "custom_call @jboot_" not in text
     # Newer JAX attaches to each cumulative sum a fallback loop of its own, whose counter has 64 bits.
     text = re.sub(r"func\.func private @chlo\.scan\.impl.*?\n  }", "", text, flags=re.DOTALL)
     # Attributes, such as the sizes of a window, are written in 64 bits; values follow `->` or the last colon.

@@ -6,24 +6,27 @@ from typing import Any
 import jax
 import numpy as np
 
-from jboot._bootstrap.origin import Origin
 from jboot._bootstrap.result import Result, RunInfo, make_result
-from jboot._core.numerics import leaves_like, real
+from jboot._bootstrap.spec import RunSpec
+from jboot._core.numerics import float_dtype, leaves_like
+from jboot._core.tracing import library_call, to_device
 from jboot._core.types import Index, Key, PyTree, Seed, Weights
 from jboot._driver.devices import replicated
-from jboot._driver.driver import bind, stack
-from jboot._driver.loop import as_execution
+from jboot._driver.driver import map_resamples
+from jboot._driver.plan import as_execution
 from jboot._functions.estimators import as_estimator
+from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays, refuse_unreadable
 from jboot._inputs.data import NAN_POLICIES, load, named_leaves
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._schemes.base import SCALINGS, Scheme
-from jboot._schemes.problem import as_scheme, estimate_of, make_resampler, on_device, prepare
+from jboot._schemes.problem import as_scheme, make_resampler, prepare, warn_of_nan
 from jboot._schemes.resampler import Resampler, draws, require_plain_form, require_weights
 
 
+@library_call
 def bootstrap(
     key: Key,
     estimator: Any,
@@ -77,18 +80,20 @@ def bootstrap(
         n_units=min(group.n_units for group in resampler.groups()),
         n_omitted=sum(loaded.samples.sizes) - sum(resampler.samples.sizes),
     )
-    scale, estimate = resampler.constant(scaling), estimate_of(estimator, resampler.samples)
-    origin = Origin(estimator, resampler, execution)
-    return make_result(estimate, origin.replicates(), scale, info, origin)
+    scale, spec = resampler.constant(scaling), RunSpec(estimator, resampler, n_resamples, execution)
+    estimate, replicates = spec.run()
+    warn_of_nan(estimate)
+    return make_result(estimate, replicates, scale, info, spec.kept())
 
 
 def _weights(
-    schemes: list[Scheme], seed: Seed, b: Index, *, sizes: tuple[int, ...], independent: bool, total: int
+    schemes: list[Scheme], seed: Seed, b: Index, *, sizes: tuple[int, ...], independent: bool
 ) -> list[Weights]:
-    named = draws(seed, b, total, len(sizes), independent)
+    named = draws(seed, b, len(sizes), independent)
     return [scheme._weights(draw, n) for scheme, draw, n in zip(schemes, named, sizes, strict=True)]
 
 
+@library_call
 def weights(key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Scheme | None = None) -> Any:
     """The weights that `bootstrap` gives a weighted estimator for this key, of shape `(n_resamples, n)`.
 
@@ -102,8 +107,8 @@ def weights(key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Sch
     require_weights(scheme, "jboot.weights")
     independent = isinstance(n, tuple | list) and len(n) > 0
     sizes = tuple(options.whole_number("n", size, least=2) for size in (n if independent else [n]))  # type: ignore[union-attr]
-    schemes = [scheme._prepared(size, None, dict) for size in sizes]
-    drawn = stack(bind(_weights, schemes, seed, sizes=sizes, independent=independent, total=total), total)
+    schemes = [scheme._for_run(total)._prepared(size, None, dict) for size in sizes]
+    drawn = map_resamples(Task(_weights, schemes, seed, sizes=sizes, independent=independent), total)
     return tuple(drawn) if independent else drawn[0]
 
 
@@ -111,6 +116,7 @@ def _plain(resampler: Resampler, b: Index) -> PyTree:
     return resampler.plain(b).data
 
 
+@library_call
 def resamples(
     key: Key, data: Any, n_resamples: int, *, scheme: Scheme | None = None, independent: bool = False
 ) -> PyTree:
@@ -124,9 +130,10 @@ def resamples(
     resampler = make_resampler(seed, load(data, independent), as_scheme(scheme), total, lambda _: True, "propagate")
     for prepared, n in zip(resampler.schemes, resampler.samples.sizes, strict=True):
         require_plain_form(prepared, n)
-    return stack(bind(_plain, resampler), total)
+    return map_resamples(Task(_plain, resampler), total)
 
 
+@library_call
 def from_replicates(estimate: Any, replicates: Any, *, scale: float = 1.0) -> Result:
     """A `Result` from replicates that were saved, or made elsewhere. Its default interval is the percentile.
 
@@ -159,6 +166,6 @@ def from_replicates(estimate: Any, replicates: Any, *, scale: float = 1.0) -> Re
             warn_of_lost_digits(name)
     if not stacks:
         raise ValueError("replicates holds no array. Pass the replicates, stacked on axis 0.")
-    estimate, replicates = on_device((jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, stacks)))
-    constant = scale if isinstance(scale, jax.Array) else np.asarray(scale, real())
+    estimate, replicates = to_device((jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, stacks)))
+    constant = scale if isinstance(scale, jax.Array) else np.asarray(scale, float_dtype())
     return make_result(estimate, replicates, constant, RunInfo("given replicates", "percentile"))

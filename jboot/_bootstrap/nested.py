@@ -4,18 +4,21 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
+from jboot._core.gathers import take, take_rows
 from jboot._core.numerics import ravel
 from jboot._core.types import Index, Matrix, Rows, Seed, Vector, Weights
-from jboot._driver.driver import bind, stack
+from jboot._driver.driver import map_resamples
 from jboot._functions.estimators import Estimator
+from jboot._functions.tasks import Task
 from jboot._influence.deletion import jackknife_spread
 from jboot._influence.influence import delta_method
 from jboot._inputs.data import Samples
-from jboot._random.counts import tally
-from jboot._random.gathers import take, take_rows
-from jboot._random.variates import indices, uniforms
-from jboot._reductions.component import share_below, tie_tolerance
+from jboot._random.indices import indices
+from jboot._random.rows import argsort, repeat, tally
+from jboot._random.variates import uniforms
+from jboot._reductions.components import share_below, tie_tolerance
 from jboot._reductions.moments import deviation
 from jboot._schemes.base import Draw, Scheme
 from jboot._schemes.groups import Groups
@@ -25,8 +28,7 @@ from jboot._schemes.resampler import Resampler, draws, require_plain_form
 
 def _expand(counts: Vector, total: int) -> Rows:
     """Each row's number, as many times as it was drawn."""
-    ends = jnp.cumsum(jnp.round(counts).astype(jnp.int32), dtype=jnp.int32)
-    return jnp.cumsum(jnp.zeros(total, jnp.int32).at[ends].add(1, mode="drop"), dtype=jnp.int32)
+    return repeat(lax.iota(jnp.int32, len(counts)), jnp.round(counts), total)
 
 
 def _inner_weights(scheme: Scheme, weights: Weights, draw: Draw) -> Weights:
@@ -34,7 +36,7 @@ def _inner_weights(scheme: Scheme, weights: Weights, draw: Draw) -> Weights:
     groups = scheme._groups(len(weights))
     units, size = groups.unit_weights(weights), groups.n_units
     if groups.strata is not None:
-        order = jnp.argsort(groups.strata).astype(jnp.int32)
+        order = argsort(groups.strata)
         held = jnp.zeros_like(order).at[order].set(order[_expand(units[order], size)])
         chosen = take(held, scheme._rows(draw, size))
     elif scheme._is_efron():
@@ -48,7 +50,7 @@ def _inner_weights(scheme: Scheme, weights: Weights, draw: Draw) -> Weights:
 def _inner_replicate(
     estimator: Estimator, resampler: Resampler, weights: Sequence[Weights], seed: Seed, b: Index
 ) -> Vector:
-    named = draws(seed, b, 0, len(weights), resampler.samples.independent)
+    named = draws(seed, b, len(weights), resampler.samples.independent)
     return ravel(estimator(resampler.samples, list(map(_inner_weights, resampler.schemes, weights, named))))
 
 
@@ -59,9 +61,9 @@ def _inner_bootstrap(
     resample, weights = resampler.draw(b, estimator.weighted)
     value = ravel(estimator(resample, weights))
     if weights is not None:
-        task = bind(_inner_replicate, estimator, resampler, weights, resampler.nested_seed(b))
-        return value, stack(task, n_inner).T, 1.0
-    inner = stack(bind(replicate, estimator, resampler.nested(resample, b, n_inner), 0), n_inner)
+        task = Task(_inner_replicate, estimator, resampler, weights, resampler.nested_seed(b))
+        return value, map_resamples(task, n_inner).T, 1.0
+    inner = map_resamples(Task(replicate, estimator, resampler.nested(resample, b), 0), n_inner)
     return value, ravel(inner, 1).T, resampler.shrinkage(resample)
 
 
@@ -71,7 +73,7 @@ def calibration_share(
     """U: the share of resample b's own replicates that lie below the estimate."""
     value, inner, shrinkage = jax.lax.stop_gradient(_inner_bootstrap(estimator, resampler, b, n_inner))
     target = jax.lax.stop_gradient(value + (ravel(estimate) - value) * (scale / shrinkage))
-    return jax.vmap(share_below)(inner, target, jax.vmap(tie_tolerance)(value, inner))
+    return share_below(inner, target[:, None], tie_tolerance(value[:, None], inner))[:, 0]
 
 
 def std_error_at(
@@ -109,7 +111,7 @@ def resample_std_error(
     """se* of resample b, on the scale of n rows."""
     if kind == "bootstrap":
         _, inner, shrinkage = _inner_bootstrap(estimator, resampler, b, n_inner)
-        return shrinkage * jax.vmap(deviation)(inner)
+        return shrinkage * deviation(inner)[:, 0]
     resample, weights = resampler.draw(b, estimator.weighted)
     if weights is not None and source is not None and not source.weighted:
         resample, weights = _as_rows(resampler, weights), None

@@ -6,12 +6,13 @@ import jax
 from jax import Array
 
 from jboot._bootstrap.bootstrap import from_replicates
-from jboot._core.tracing import compiled
+from jboot._core.tracing import library_call
 from jboot._core.types import Index, Key, Matrix, Seed, Vector
-from jboot._driver.driver import bind, stack
+from jboot._driver.driver import map_resamples
 from jboot._estimators.arguments import as_matrix
 from jboot._estimators.least_squares import ols, read_regression
 from jboot._estimators.linalg import orthonormal, project_out
+from jboot._functions.tasks import Task, compiled
 from jboot._inputs import options
 from jboot._inputs.data import read_whole
 from jboot._inputs.keys import as_seed
@@ -25,7 +26,7 @@ def _predicted(x: Matrix, y: Vector, x_new: Matrix, seed: Seed, b: Index) -> Vec
     """x₊β̂ + δ*."""
     basis = orthonormal(x)
     pool = modified(project_out(basis.z, y), (basis.z**2).sum(axis=1))
-    errors = redraw(pool - pool.mean(), Draw(seed, b, 0), len(x) + len(x_new))
+    errors = redraw(pool - pool.mean(), Draw(seed, b), len(x) + len(x_new))
     return x_new @ ols((x, y)) + ((x_new @ basis.transform) @ (errors[: len(x)] @ basis.z) - errors[len(x) :])
 
 
@@ -34,6 +35,7 @@ def _prediction(x: Matrix, y: Vector, x_new: Matrix) -> Array:
     return x_new @ ols((x, y))
 
 
+@library_call
 def prediction_interval(key: Key, data: Any, x_new: Any, n_resamples: int = 9999, *, level: float = 0.95) -> Interval:
     """An interval for a new response at each row of the matrix `x_new`, under least squares.
 
@@ -56,5 +58,5 @@ def prediction_interval(key: Key, data: Any, x_new: Any, n_resamples: int = 9999
             f"x_new must be a matrix with the {x.shape[1]} columns of x, any intercept included, but has shape "
             f"{jax.tree.leaves(new)[0].shape}. One new point is a matrix of one row."
         )
-    draws = stack(bind(_predicted, x, y, x_new, seed), count)
+    draws = map_resamples(Task(_predicted, x, y, x_new, seed), count)
     return from_replicates(_prediction(x, y, x_new), draws).interval(level, "basic")

@@ -1,36 +1,36 @@
 """The result of a bootstrap: a thin record whose methods check their options and call a reduction."""
 
-import functools
+import contextlib
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from jboot._bootstrap.origin import Origin
+from jboot._bootstrap.spec import RunSpec
 from jboot._core.alerts import warn
-from jboot._core.numerics import ravel_on_host, real
+from jboot._core.gathers import take_rows
+from jboot._core.numerics import count_rows, float_dtype, ravel_on_host
 from jboot._core.records import Record, static
-from jboot._core.tracing import compiled, is_concrete, require_concrete
+from jboot._core.tracing import is_concrete, library_call, require_concrete, to_device
 from jboot._core.types import Index, PyTree
-from jboot._driver.driver import bind, stack
-from jboot._driver.loop import Execution
-from jboot._functions.estimators import apply
-from jboot._functions.functions import Function
-from jboot._functions.hints import hinting
+from jboot._driver.driver import run_resamples
+from jboot._driver.plan import Execution
+from jboot._driver.program import Outputs
+from jboot._functions.estimators import as_statistic
+from jboot._functions.function import AnyFunction, as_function
+from jboot._functions.tasks import Task
 from jboot._influence.influence import count_components
 from jboot._inputs import options
-from jboot._random.gathers import take
-from jboot._reductions import cautions, evidence, limits
-from jboot._reductions.cautions import count_failures, report_failures
-from jboot._reductions.evidence import Evidence, like_estimate, per_component
+from jboot._reductions import distribution, limits
+from jboot._reductions.diagnostics import count_failures, report_diagnostics, report_failures
+from jboot._reductions.dispatch import Diagnosed
+from jboot._reductions.distribution import Distribution, like_estimate, per_component
 from jboot._reductions.intervals import EXPANDABLE, METHODS, STUDENTIZED
 from jboot._reductions.limits import Interval
 from jboot._report.summary import Summary, summarise
-
-T = TypeVar("T")
 
 
 class RunInfo(Record):
@@ -43,14 +43,18 @@ class RunInfo(Record):
     n_omitted: int = static(default=0)
 
 
-def _mapped(function: Function, replicates: PyTree, b: Index) -> PyTree:
-    return apply(function, jax.tree.map(lambda leaf: take(leaf, b), replicates))
+def _mapped(function: AnyFunction, estimate: PyTree, replicates: PyTree, b: Index) -> PyTree:
+    return as_statistic(function(take_rows(replicates, b)))
 
 
-@compiled
-def _apply(function: Function, estimate: PyTree) -> PyTree:
-    with hinting("the function"):
-        return apply(function, estimate)
+def _mapped_estimate(function: AnyFunction, estimate: PyTree, replicates: PyTree) -> PyTree:
+    return as_statistic(function(estimate))
+
+
+def map_statistic(function: AnyFunction, estimate: PyTree, replicates: PyTree, mesh: Mesh | None = None) -> Outputs:
+    """The function of each replicate, stacked, and once of the estimate."""
+    task, execution = Task(_mapped, function, estimate, replicates), Execution(mesh=mesh, progress=False)
+    return run_resamples(task, count_rows(replicates), execution, _mapped_estimate)
 
 
 class Result(Record):
@@ -74,7 +78,7 @@ class Result(Record):
     replicates: PyTree
     scale: Array
     _info: RunInfo
-    _origin: Origin | None
+    _spec: RunSpec | None
 
     @property
     def n_resamples(self) -> int:
@@ -84,7 +88,7 @@ class Result(Record):
     @property
     def n_failed(self) -> PyTree:
         """How many replicates are NaN, for each component."""
-        return evidence.failures(self.replicates, axis=self.scale.ndim)
+        return distribution.failures(self.replicates, axis=self.scale.ndim)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self.estimate)
@@ -96,33 +100,36 @@ class Result(Record):
         batch = f", batch={self.scale.shape}" if self.scale.ndim else ""
         return f"Result(estimate={estimate}, n_resamples={self.n_resamples}, {self._info.description}{batch})"
 
-    def _evidence(self) -> Evidence:
+    def _distribution(self) -> Distribution:
         if self.scale.ndim:
             raise ValueError(
                 f"This is a batch of results, of shape {self.scale.shape}, from vmap or simulate. Call its methods "
                 "under vmap: jax.vmap(lambda result: result.interval())(results)."
             )
-        return Evidence(self.estimate, self.replicates, self.scale)
+        return Distribution(self.estimate, self.replicates, self.scale)
 
-    def _checked(self, outcome: tuple[T, cautions.Checks], method: str) -> T:
-        data = None if self._origin is None else self._origin.resampler.samples
-        cautions.report(data, self.n_resamples, outcome[1], method)
-        return outcome[0]
+    def _checked(self, outcome: Diagnosed, method: str) -> Any:
+        data = None if self._spec is None else self._spec.resampler.samples
+        report_diagnostics(data, self.n_resamples, outcome.diagnostics, method)
+        return outcome.value
 
-    def _rerun(self, purpose: str, cure: str = "") -> Origin:
-        if self._origin is None:
+    def _rerun(self, purpose: str, cure: str = "") -> contextlib.AbstractContextManager[RunSpec]:
+        if self._spec is None:
             raise ValueError(
                 f"{purpose} needs the estimator and its data, which a result of from_replicates or "
                 f"bootstrap_stream does not have. {cure or 'Use jboot.bootstrap.'}"
             )
-        return self._origin
+        return self._spec.reopened(self._distribution())
 
     def _target(self, target: Any) -> Array | None:
         return None if target is None else like_estimate(target, self.estimate, "target")
 
     def _bias(self, target: Any, corrected: bool) -> PyTree:
-        return evidence.bias(self._evidence(), self._target(target), power=self._info.bias_power, corrected=corrected)
+        return distribution.bias(
+            self._distribution(), self._target(target), power=self._info.bias_power, corrected=corrected
+        )
 
+    @library_call
     def bias(self, *, target: Any = None, improved: bool = False) -> PyTree:
         """C² (mean(t*) − target).
 
@@ -131,11 +138,12 @@ class Result(Record):
             improved: Take as the target the estimator at the mean of the B weight vectors, which
                 removes most of the Monte Carlo error. For weighted estimators.
         """
-        self._evidence()
+        self._distribution()
         if options.flag("improved", improved):
             if target is not None:
                 raise ValueError("improved=True sets the target itself. Pass target or improved, not both.")
-            target = self._rerun("improved=True").at_mean_weights()
+            with self._rerun("improved=True") as spec:
+                target = spec.at_mean_weights()
         return self._bias(target, corrected=False)
 
     def bias_corrected(self) -> PyTree:
@@ -144,35 +152,37 @@ class Result(Record):
 
     def variance(self, *, ddof: float = 1) -> PyTree:
         """C² var(t*)."""
-        return evidence.spread(self._evidence(), ddof=options.number("ddof", ddof, 0, ends="[)"), squared=True)
+        return distribution.spread(self._distribution(), ddof=options.number("ddof", ddof, 0, ends="[)"), squared=True)
 
     def std_error(self, *, ddof: float = 1) -> PyTree:
         """The square root of `variance`."""
-        return evidence.spread(self._evidence(), ddof=options.number("ddof", ddof, 0, ends="[)"), squared=False)
+        return distribution.spread(self._distribution(), ddof=options.number("ddof", ddof, 0, ends="[)"), squared=False)
 
     def mse(self, *, target: Any = None) -> PyTree:
         """C² mean((t* − target)²), with the estimate as the default target."""
-        return evidence.mse(self._evidence(), self._target(target))
+        return distribution.mse(self._distribution(), self._target(target))
 
     def covariance(self) -> Array:
         """One matrix, with the components in `ravel_pytree` order."""
-        return evidence.covariance(self._evidence())
+        return distribution.covariance(self._distribution())
 
     def quantile(self, q: Any, *, smooth: bool = False) -> PyTree:
         """A quantile of the rescaled replicates. An array of `q` adds its axes in front.
 
         With `smooth`, the Harrell–Davis mean of the order statistics, whose gradient is far less noisy.
         """
-        return evidence.quantile(self._evidence(), options.probabilities("q", q), smooth=options.flag("smooth", smooth))
+        return distribution.quantile(
+            self._distribution(), options.probabilities("q", q), smooth=options.flag("smooth", smooth)
+        )
 
     def cdf(self, x: Any) -> PyTree:
         """The share of the rescaled replicates at or below `x`, which broadcasts against the estimate."""
-        return self._checked(evidence.cdf(self._evidence(), per_component(x, self.estimate, "x")), "")
+        return self._checked(distribution.cdf(self._distribution(), per_component(x, self.estimate, "x")), "")
 
     def tail_mean(self, q: Any, *, side: str = "upper") -> PyTree:
         """The mean of the rescaled replicates above, or below, their quantile `q`: the expected shortfall."""
         upper = options.choice("side", side, ("upper", "lower")) == "upper"
-        return evidence.tail_mean(self._evidence(), options.probabilities("q", q), upper=upper)
+        return distribution.tail_mean(self._distribution(), options.probabilities("q", q), upper=upper)
 
     def _method(self, method: Any) -> str:
         method = options.choice("method", method, ("auto", *METHODS))
@@ -187,10 +197,10 @@ class Result(Record):
             raise ValueError("expand=True needs the sample's size, which from_replicates does not know.")
         return self._info.n_units
 
-    def _evidence_for(
+    def _distribution_for(
         self, method: str, std_error: Any = "auto", acceleration: Any = "auto", n_inner: Any = None
-    ) -> Evidence:
-        found, sources = self._evidence(), ("auto", "influence", "jackknife")
+    ) -> Distribution:
+        found, sources = self._distribution(), ("auto", "influence", "jackknife")
         if not callable(std_error):
             std_error = options.choice("std_error", std_error, (*sources, "bootstrap"), " or a function")
         if isinstance(acceleration, str) or acceleration is None:
@@ -198,18 +208,20 @@ class Result(Record):
         if n_inner is not None:
             n_inner = options.whole_number("n_inner", n_inner, least=2)
         if method == "bca" and isinstance(acceleration, str):
-            origin = self._rerun("BCa", "Pass a number as acceleration, or use 'bc'.")
-            return found._replace(acceleration=origin.acceleration(self.estimate, acceleration))
+            with self._rerun("BCa", "Pass a number as acceleration, or use 'bc'.") as spec:
+                return found._replace(acceleration=spec.acceleration(self.estimate, acceleration))
         if method == "bca":
             return found._replace(acceleration=like_estimate(acceleration, self.estimate, "acceleration"))
         if method in STUDENTIZED:
-            own, inner = self._rerun(f"The method {method!r}").std_errors(self.estimate, std_error, n_inner or 100)
-            return found._replace(std_error=evidence.flat_spread(found) if own is None else own, inner=inner)
+            with self._rerun(f"The method {method!r}") as spec:
+                own, inner = spec.std_errors(self.estimate, std_error, n_inner or 100)
+            return found._replace(std_error=distribution.flat_spread(found) if own is None else own, inner=inner)
         if method == "calibrated":
-            origin = self._rerun("The method 'calibrated'")
-            return found._replace(inner=origin.calibration(self.estimate, self.scale, n_inner or 200))
+            with self._rerun("The method 'calibrated'") as spec:
+                return found._replace(inner=spec.calibration(self.estimate, self.scale, n_inner or 200))
         return found
 
+    @library_call
     def interval(
         self,
         level: float = 0.95,
@@ -238,14 +250,15 @@ class Result(Record):
         """
         method, alternative = self._method(method), options.choice("alternative", alternative, options.ALTERNATIVES)
         p, z = limits.limit_levels(level, alternative, self._expand_for(expand, method))
-        found = self._evidence_for(method, std_error, acceleration, n_inner)
+        found = self._distribution_for(method, std_error, acceleration, n_inner)
         return self._checked(limits.interval(found, p, z, method=method, alternative=alternative), method)
 
     def band(self, level: float = 0.95) -> Interval:
         """Limits that hold for all components at once, from the largest standardised deviation."""
         level = options.traceable_number("level", level, 0, 1)
-        return self._checked(limits.band(self._evidence(), level), "simultaneous")
+        return self._checked(limits.band(self._distribution(), level), "simultaneous")
 
+    @library_call
     def pvalue(
         self,
         null: Any = 0.0,
@@ -260,53 +273,59 @@ class Result(Record):
         """The least 1 − level at which `interval`, with the same options, leaves out `null`."""
         method, alternative = self._method(method), options.choice("alternative", alternative, options.ALTERNATIVES)
         expand_for, nulls = self._expand_for(expand, method), per_component(null, self.estimate, "null")
-        found = self._evidence_for(method, std_error, acceleration, n_inner)
+        found = self._distribution_for(method, std_error, acceleration, n_inner)
         outcome = limits.pvalue(found, nulls, method=method, alternative=alternative, expand_for=expand_for)
         return self._checked(outcome, method)
 
+    @library_call
     def mc_error(self, level: float = 0.95, method: str = "auto") -> Interval:
         """The standard deviation of each end of `interval` from one key to another."""
         method = self._method(method)
         p, z = limits.limit_levels(level, "two-sided", None)
-        found = self._evidence_for(method)
+        found = self._distribution_for(method)
         self._checked(limits.interval(found, p, z, method=method, alternative="two-sided"), method)
         return limits.mc_error(found, p, z, method)
 
+    @library_call
     def extend(self, n_more: int) -> "Result":
         """The result that a run of `n_more` more resamples would have given."""
-        self._evidence()
-        origin, done = self._rerun("extend"), self.n_resamples
+        rerun, done = self._rerun("extend"), self.n_resamples
         total = done + options.whole_number("n_more", n_more, 0, options.LIMIT - done)
-        if not origin.resampler.scheme._extends:
-            raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
-        if total == done:
-            return self
-        origin = origin._replace(resampler=origin.resampler._replace(n_resamples=total))
-        more = origin.replicates(first=done)
+        with rerun as spec:
+            if not spec.resampler.scheme._extends:
+                raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
+            if total == done:
+                return self
+            more = spec._replace(n_resamples=total).run(first=done)[1]
+            replicates = distribution.concatenate(self.replicates, more)
         report_failures(more, "new replicates")
-        replicates = jax.tree.map(lambda *parts: jnp.concatenate(parts), self.replicates, more)
-        return self._replace(replicates=replicates, _origin=origin)
+        return self._replace(replicates=replicates, _spec=self._spec and self._spec._replace(n_resamples=total))
 
+    @library_call
     def map(self, function: Callable[[Any], Any]) -> "Result":
         """The result of `function(estimator(...))`, with no new resampling."""
-        self._evidence()
-        mapping, origin = Function(function), self._origin
-        estimate = _apply(mapping, self.estimate)
-        execution = Execution(mesh=None if origin is None else origin.execution.mesh, progress=False)
-        replicates = stack(bind(_mapped, mapping, self.replicates), self.n_resamples, execution)
-        if count_failures(replicates) > count_failures(self.replicates):
-            report_failures(replicates)
-        if origin is not None:
-            origin = origin._replace(estimator=origin.estimator._replace(maps=(*origin.estimator.maps, mapping)))
-        return self._replace(estimate=estimate, replicates=replicates, _origin=origin)
+        self._distribution()
+        mapping, spec = as_function(function, "the function", remembers=True), self._spec
+        mapped = map_statistic(mapping, self.estimate, self.replicates, None if spec is None else spec.execution.mesh)
+        if count_failures(mapped.stacked) > count_failures(self.replicates):
+            report_failures(mapped.stacked)
+        if spec is not None:
+            spec = spec._replace(estimator=spec.estimator._replace(maps=(*spec.estimator.maps, mapping))).kept()
+        return self._replace(estimate=mapped.once, replicates=mapped.stacked, _spec=spec)
 
+    @library_call
     def summary(self, level: float = 0.95, method: str = "auto") -> Summary:
         """A table that prints as text, shows as HTML in a notebook, and has `to_dict()`."""
         require_concrete((self.estimate, self.replicates, level), "A summary or a plot")
         method, info = self._method(method), self._info
         low, high = self.interval(level, method)
-        bias, std_error, n_failed = evidence.overview(self._evidence(), power=info.bias_power)
-        columns = {"bias": bias, "std_error": std_error, "low": low, "high": high, "n_failed": n_failed}
+        columns = {
+            "bias": self.bias(),
+            "std_error": self.std_error(),
+            "low": low,
+            "high": high,
+            "n_failed": self.n_failed,
+        }
         return summarise(self.estimate, columns, info.description, self.n_resamples, level, method, info.n_omitted)
 
     def plot(self, level: float = 0.95, method: str = "auto") -> Any:
@@ -316,18 +335,9 @@ class Result(Record):
         return draw(self.summary(level, method), self.replicates, float(self.scale))
 
 
-@functools.lru_cache(maxsize=256)
-def _scalar(value: float, dtype: Any) -> Array:
-    """Cached, since moving one number to a device costs a tenth of a small run."""
-    with jax.core.eval_context():
-        return jax.device_put(np.asarray(value, dtype))
-
-
-def make_result(
-    estimate: PyTree, replicates: PyTree, scale: Any, info: RunInfo, origin: Origin | None = None
-) -> Result:
+def make_result(estimate: PyTree, replicates: PyTree, scale: Any, info: RunInfo, spec: RunSpec | None = None) -> Result:
     report_failures(replicates)
     if is_concrete((scale, estimate)) and float(scale) != 1 and np.isinf(ravel_on_host(estimate)).any():
         warn("The estimate is infinite, so the replicates cannot be rescaled about it. Use a scale of 1.")
-    constant = scale.astype(real()) if isinstance(scale, Array) else _scalar(float(scale), real())
-    return Result(estimate, replicates, constant, info, origin)
+    constant = scale.astype(float_dtype()) if isinstance(scale, Array) else to_device(np.asarray(scale, float_dtype()))
+    return Result(estimate, replicates, constant, info, spec)

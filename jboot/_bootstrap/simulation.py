@@ -4,44 +4,46 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jboot._bootstrap.bootstrap import bootstrap
 from jboot._core.alerts import share, warn
-from jboot._core.numerics import ravel, real, unravel
+from jboot._core.namespace import namespace
+from jboot._core.numerics import ravel, unravel
 from jboot._core.records import Record
-from jboot._core.tracing import compiled, is_concrete
-from jboot._core.types import Index, Key, Matrix, PyTree, Seed, Vector
-from jboot._driver.driver import bind, stack
-from jboot._driver.loop import as_execution
-from jboot._functions.estimators import Estimator, as_estimator
-from jboot._functions.functions import Function, reads_its_key
-from jboot._functions.hints import hinting
+from jboot._core.tracing import is_concrete, library_call
+from jboot._core.types import Index, Key, PyTree, Seed, Vector
+from jboot._driver.driver import map_resamples
+from jboot._driver.plan import as_execution
+from jboot._driver.program import Outputs
+from jboot._functions.function import AnyFunction, as_function
+from jboot._functions.inspection import reads_its_key
+from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import as_numbers
 from jboot._random.threefry import child_seed, jax_key
-from jboot._reductions.evidence import like_estimate
+from jboot._reductions.dispatch import reduction
+from jboot._reductions.distribution import like_estimate
 from jboot._reductions.intervals import METHODS
 from jboot._reductions.limits import Interval
 from jboot._report.coverage import Study
 from jboot._schemes.base import Scheme
-from jboot._schemes.problem import as_scheme
 
 
-def _check_random(function: Function, name: str) -> None:
-    with hinting(name):
-        if not reads_its_key(function):
-            warn(f"{name} never reads its key, so every run is the same. Draw with jax.random, not with NumPy.")
+def _checked_random(function: Any, name: str) -> AnyFunction:
+    wrapped = as_function(function, name, remembers=True)
+    if not reads_its_key(wrapped):
+        warn(f"{name} never reads its key, so every run is the same. Draw with jax.random, not with NumPy.")
+    return wrapped
 
 
-def _run(experiment: Function, seed: Seed, b: Index) -> PyTree:
-    with hinting("the experiment"):
-        return experiment(jax_key(seed, b))
+def _run(experiment: AnyFunction, seed: Seed, b: Index) -> Outputs:
+    return Outputs(experiment(jax_key(seed, b)))
 
 
+@library_call
 def simulate(
     key: Key,
     experiment: Callable[[Array], Any],
@@ -60,10 +62,9 @@ def simulate(
         >>> round(float(largest.mean()), 2)
         0.9
     """
-    seed, function = as_seed(key), Function(experiment, "experiment")
-    _check_random(function, "experiment")
-    task = bind(_run, function, seed)
-    return stack(task, options.whole_number("n_runs", n_runs), as_execution(batch_size, mesh, progress, "runs"))
+    seed = as_seed(key)
+    task = Task(_run, _checked_random(experiment, "experiment"), seed)
+    return map_resamples(task, options.whole_number("n_runs", n_runs), as_execution(batch_size, mesh, progress, "runs"))
 
 
 class Coverage(Record):
@@ -92,34 +93,21 @@ class Coverage(Record):
     n_failed: PyTree
 
 
-def _study_run(
-    sample: Function,
-    estimator: Estimator,
-    scheme: Scheme,
-    seed: Seed,
-    b: Index,
-    *,
-    methods: tuple[str, ...],
-    level: Any,
-    **settings: Any,
-) -> list[Interval]:
-    with hinting("sample"):
-        data = sample(jax_key(seed, b))
-    result = bootstrap(child_seed(seed, b), estimator, data, scheme=scheme, **settings)
-    return [result.interval(level, method) for method in methods]
+def _study_run(run: AnyFunction, seed: Seed, b: Index) -> list[Interval]:
+    return run(jax_key(seed, b), child_seed(seed, b))
 
 
-@compiled
+@reduction
 def _score(interval: Interval, truth: Vector) -> Coverage:
-    low: Matrix = ravel(interval.low, 1)
-    high: Matrix = ravel(interval.high, 1)
-    failed = jnp.isnan(low) | jnp.isnan(high)
+    low, high = ravel(interval.low, 1), ravel(interval.high, 1)
+    xp = namespace(low)
+    failed = xp.isnan(low) | xp.isnan(high)
     below, above = ~failed & (truth[None] < low), ~failed & (truth[None] > high)
     covered, below, above = (
-        flags.sum(axis=0).astype(real()) / len(low) for flags in (~(failed | below | above), below, above)
+        flags.sum(axis=0).astype(low.dtype) / len(low) for flags in (~(failed | below | above), below, above)
     )
-    length = jnp.where(failed, 0, high - low).sum(axis=0) / (~failed).sum(axis=0).astype(real())
-    fields = (covered, below, above, length, jnp.sqrt(covered * (1 - covered) / len(low)), failed.sum(axis=0))
+    length = xp.where(failed, 0, high - low).sum(axis=0) / (~failed).sum(axis=0).astype(low.dtype)
+    fields = (covered, below, above, length, xp.sqrt(covered * (1 - covered) / len(low)), failed.sum(axis=0))
     return Coverage(*(unravel(field, _one_run(interval.low)) for field in fields))
 
 
@@ -127,6 +115,7 @@ def _one_run(stacked: PyTree) -> PyTree:
     return jax.tree.map(lambda leaf: np.broadcast_to(0, leaf.shape[1:]), stacked)
 
 
+@library_call
 def coverage(
     key: Key,
     sample: Callable[[Array], Any],
@@ -166,8 +155,7 @@ def coverage(
         >>> round(float(study["percentile"].coverage), 1)
         0.9
     """
-    seed, sample, estimator = as_seed(key), Function(sample, "sample"), as_estimator(estimator)
-    _check_random(sample, "sample")
+    seed, draw = as_seed(key), _checked_random(sample, "sample")
     names = [methods] if isinstance(methods, str) or not isinstance(methods, Iterable) else list(dict.fromkeys(methods))
     if not names:
         raise ValueError("methods must name at least one method, such as ['percentile'].")
@@ -179,9 +167,13 @@ def coverage(
         raise ValueError("truth must not be None or NaN. Pass the value that the estimator estimates.")
     if set(chosen) != {"normal"} and (n_resamples + 1) * (1 - level) / 2 < 0.999:
         warn(f"n_resamples={n_resamples} is too few for a level of {level:g}, so the intervals are too short.")
-    settings = {"n_resamples": n_resamples, "independent": options.flag("independent", independent)}
-    task = bind(_study_run, sample, estimator, as_scheme(scheme), seed, methods=chosen, level=level, **settings)
-    intervals = stack(task, n_runs, as_execution(None, mesh, progress, "runs"))
+
+    def run(data_key: Array, seed: Seed) -> list[Interval]:
+        result = bootstrap(seed, estimator, draw(data_key), n_resamples, scheme=scheme, independent=independent)
+        return [result.interval(level, method) for method in chosen]
+
+    task = Task(_study_run, as_function(run, "the study"), seed)
+    intervals = map_resamples(task, n_runs, as_execution(None, mesh, progress, "runs"))
     flat_truth = like_estimate(truth, _one_run(intervals[0].low), "truth")
     rows = {name: _score(interval, flat_truth) for name, interval in zip(names, intervals, strict=True)}
     for name, row in rows.items():

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,15 +10,16 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jboot._bootstrap.result import Result, RunInfo, make_result
-from jboot._core.numerics import ravel_on_host, real, unravel
-from jboot._core.tracing import is_eager
+from jboot._bootstrap.result import Result, RunInfo, make_result, map_statistic
+from jboot._core.numerics import float_dtype, ravel_on_host, unravel
+from jboot._core.tracing import is_eager, library_call, to_device
 from jboot._core.types import Index, Key, Matrix, PyTree, Seed, Vector
 from jboot._driver import devices
-from jboot._driver.driver import bind, stack
-from jboot._driver.loop import Execution, as_execution
+from jboot._driver.driver import map_resamples
+from jboot._driver.plan import Execution, as_execution
 from jboot._driver.progress import progress_bar
-from jboot._functions.functions import Function
+from jboot._functions.function import as_function, require_callable
+from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.batches import Blocks, checked_batches
 from jboot._inputs.containers import as_arrays, refuse_unreadable
@@ -28,10 +28,10 @@ from jboot._inputs.keys import as_seed
 from jboot._inputs.untraced import leaves_taken
 from jboot._random.counts import poisson_counts
 from jboot._random.threefry import child_seed
-from jboot._reductions.cautions import warn_of_coarse_rounding
+from jboot._reductions.diagnostics import warn_of_coarse_rounding
+from jboot._reductions.moments import deviation, root_mean_square
 from jboot._schemes.base import Draw
 from jboot._schemes.independent import Poisson
-from jboot._schemes.problem import on_device
 
 _BLOCK_CELLS = 2**25  # enough that a call's fixed cost is small
 _SEGMENT = 2**30  # rows that share a seed, since the generator counts rows in 32 bits
@@ -40,19 +40,19 @@ _SHORT = 46  # a longer stream has a resample with no rows less than once in 1e2
 
 def _block_sums(values: Matrix, seed: Seed, position: Array, b: Index) -> Vector:
     process, segment, first_row = position
-    weights = poisson_counts(child_seed(child_seed(seed, process), segment), b, len(values), 1.0, first_row)
+    weights = poisson_counts(child_seed(child_seed(seed, process), segment), b, len(values), 1.0, first_row // 8)
     return weights @ values
 
 
 def _short_sums(values: Matrix, seed: Seed, b: Index) -> Vector:
-    return Poisson()._counts(Draw(seed, b, 0), len(values)) @ values
+    return Poisson()._counts(Draw(seed, b), len(values)) @ values
 
 
 @dataclasses.dataclass
 class _Totals:
     """Running sums in 64 bits on the host. A device sees one block, centred, so 32 bits lose nothing."""
 
-    features: Function
+    features: Callable[[Any], Any]
     seed: Seed
     process: int
     execution: Execution
@@ -83,11 +83,11 @@ class _Totals:
         n, centre = len(values), values.mean(axis=0)
         unit = np.abs(values - centre).max(axis=0)
         short = alone and self.rows == 0 and n < _SHORT
-        table = np.zeros((n if short else size, 1 + len(centre)), real())
+        table = np.zeros((n if short else size, 1 + len(centre)), float_dtype())
         table[:n, 0], table[:n, 1:] = 1, (values - centre) / np.where(unit > 0, unit, 1)
         position = np.array([self.process, *divmod(self.rows, _SEGMENT)], np.int32)
-        task = bind(_short_sums, table, self.seed) if short else bind(_block_sums, table, self.seed, position)
-        drawn = np.array(stack(task, self.n_resamples, self.execution), float)
+        task = Task(_short_sums, table, self.seed) if short else Task(_block_sums, table, self.seed, position)
+        drawn = np.array(map_resamples(task, self.n_resamples, self.execution), float)
         drawn[:, 1:] = drawn[:, :1] * centre + drawn[:, 1:] * unit
         self.sums = self.sums + np.vstack([n * np.append(1, centre), drawn])
         self.rows += n
@@ -107,16 +107,21 @@ def _over_processes(totals: _Totals) -> tuple[int, np.ndarray]:
 
 def _nudged(means: np.ndarray) -> np.ndarray:
     """Each mean that varies, moved by one rounding step in a random direction."""
-    narrowed, varies = means.astype(real()), np.ptp(means, axis=0) > 1e-13 * np.abs(means[0])
+    narrowed, varies = means.astype(float_dtype()), np.ptp(means, axis=0) > 1e-13 * np.abs(means[0])
     directions = np.random.default_rng(0).choice([-1, 1], means.shape) * varies
-    return narrowed + np.spacing(narrowed) * directions.astype(real())
+    return narrowed + np.spacing(narrowed) * directions.astype(float_dtype())
 
 
-def _rounding_matters(result: Result, nudged: Result) -> bool:
+def _rounding_matters(result: Result, nudged: PyTree) -> bool:
     """Rounding adds a twelfth of a squared step to the variance: at this bound, 1% to the standard error."""
-    first, second = (ravel_on_host(r.replicates, 1).astype(float) for r in (result, nudged))
-    moved = np.nanmean((first - second) ** 2, axis=0)
-    return result.n_resamples > 20 and bool((moved > 0.25 * np.nanvar(first, axis=0)).any())
+    first, second = (ravel_on_host(replicates, 1).astype(float) for replicates in (result.replicates, nudged))
+    both = np.isfinite(first) & np.isfinite(second)
+    with np.errstate(all="ignore"):
+        moved, spread = (
+            root_mean_square(np.where(both, first - second, np.nan).T, 0.0),
+            deviation(np.where(both, first, np.nan).T, 0),
+        )
+    return result.n_resamples > 20 and bool((moved > 0.5 * spread).any())
 
 
 def _block_size(n_resamples: int, batch: PyTree) -> int:
@@ -124,6 +129,7 @@ def _block_size(n_resamples: int, batch: PyTree) -> int:
     return 2 ** int(np.clip(np.log2(min(_BLOCK_CELLS / n_resamples, 2**22 / max(width, 1))), 8, 16))
 
 
+@library_call
 def bootstrap_stream(
     key: Key,
     features: Callable[[Any], Any],
@@ -158,12 +164,13 @@ def bootstrap_stream(
     if not is_eager():
         raise TypeError("bootstrap_stream needs concrete values. Call it outside jit, vmap and grad.")
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
-    reader, execution = Function(features, "features"), as_execution(None, mesh, progress)
-    last_step = None if finalize is None else Function(finalize, "finalize")
+    require_callable(features, "features")
+    execution = as_execution(None, mesh, progress)
+    last_step = None if finalize is None else as_function(finalize, "finalize")
     shared = execution.mesh is not None and execution.mesh.is_multi_process
     local = Execution(mesh=devices.local_part(execution.mesh), progress=False)
-    totals = _Totals(reader, seed, jax.process_index() if shared else 0, local, count)
-    stream = checked_batches(batches, reader)
+    totals = _Totals(features, seed, jax.process_index() if shared else 0, local, count)
+    stream = checked_batches(batches, features)
     with progress_bar(execution.progress, None, "rows") as report:
         for first in itertools.islice(stream, 1):
             blocks = Blocks(_block_size(count, first[1]))
@@ -178,14 +185,13 @@ def bootstrap_stream(
         means = sums[:, 1:] / sums[:, :1]
     info = RunInfo(f"Poisson stream of {n:,} rows", "percentile", n_units=n)
 
-    def result_of(means: Any) -> Result:
-        estimate, replicates = on_device((unravel(means[0], totals.like), unravel(means[1:], totals.like)))
-        result = make_result(estimate, replicates, np.asarray(Poisson()._constant(n, "plugin")), info)
-        return result if last_step is None else result.map(last_step.function)
+    def as_trees(means: Any) -> tuple[PyTree, PyTree]:
+        return to_device((unravel(means[0], totals.like), unravel(means[1:], totals.like)))
 
-    result = result_of(means.astype(real()))
-    with warnings.catch_warnings(action="ignore"):
-        coarse = _rounding_matters(result, result_of(_nudged(means)))
-    if coarse:
+    result = make_result(*as_trees(means.astype(float_dtype())), np.asarray(Poisson()._constant(n, "plugin")), info)
+    estimate, nudged = as_trees(_nudged(means))
+    if finalize is not None and last_step is not None:
+        result, nudged = result.map(finalize), map_statistic(last_step, estimate, nudged).stacked
+    if _rounding_matters(result, nudged):
         warn_of_coarse_rounding("their spread is partly noise")
     return result

@@ -4,6 +4,8 @@ XLA may make the call on a thread of its own, which `with jax.enable_x64()` does
 round the arguments to 32 bits and refuse the results, so values of 64 bits travel as words of 32.
 """
 
+import re
+import uuid
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,9 +13,34 @@ import jax
 import numpy as np
 from jax import Array
 
-from jboot._core.tracing import host_errors, jax_option
+from jboot._core.caches import register_cache
 
 _WORD = np.dtype(np.uint32)
+_MOST_ERRORS = 256  # one raised under a user's own `jit` is never claimed
+
+
+class _ErrorsInTransit:
+    """XLA reduces a callback's exception to its text. So the text carries a ticket, with which the caller claims it."""
+
+    def __init__(self) -> None:
+        self._held: dict[str, BaseException] = {}
+
+    def check_in(self, error: BaseException) -> str:
+        for old in list(self._held)[:-_MOST_ERRORS]:
+            self._held.pop(old, None)
+        self._held[ticket := f"[error {uuid.uuid4().hex}]"] = error
+        return ticket
+
+    def claim(self, reported: BaseException) -> BaseException | None:
+        ticket = re.search(r"\[error [0-9a-f]{32}\]", str(reported))
+        return self._held.pop(ticket[0], None) if ticket else None
+
+    def cache_clear(self) -> None:
+        self._held.clear()
+
+
+_errors = register_cache(_ErrorsInTransit())
+original_error = _errors.claim
 
 
 def _is_wide(dtype: np.dtype[Any]) -> bool:
@@ -35,7 +62,7 @@ def call_on_host(
 ) -> list[Array]:
     """Each `vmap` gives the function's arguments a leading axis, of length 1 where it does not map them."""
     arrays = [jax.numpy.asarray(x) for x in arguments]
-    dtypes, x64 = [x.dtype for x in arrays], jax_option("jax_enable_x64")
+    dtypes, x64 = [x.dtype for x in arrays], jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
     def on_host(*words: Array) -> list[np.ndarray]:
         try:
@@ -43,8 +70,7 @@ def call_on_host(
                 given = [_from_words(np.asarray(x, order="C"), dtype) for x, dtype in zip(words, dtypes, strict=True)]
                 return [_to_words(x) for x in function(given)]
         except BaseException as error:
-            host_errors.exchange(error)
-            raise
+            raise RuntimeError(f"{type(error).__name__}: {error} {_errors.check_in(error)}") from error
 
     expected = [jax.eval_shape(_to_words, result) for result in results]
     returned = jax.pure_callback(on_host, expected, *map(_to_words, arrays), vmap_method="expand_dims")

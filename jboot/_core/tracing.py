@@ -1,17 +1,14 @@
-"""Whether values are concrete, and how code that calls users' functions is compiled."""
+"""Whether values are concrete, and the settings of JAX under which jboot works."""
 
-import contextlib
 import functools
-import threading
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import get_opaque_trace_state
 
-from jboot._core.compiler import quick_to_compile
-
-F = TypeVar("F", bound=Callable[..., Any])
+from jboot._core.caches import F
+from jboot._core.callbacks import original_error
 
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
@@ -19,6 +16,19 @@ with jax.core.eval_context():
 
 def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_on_host(leaf: Any) -> bool:
+    """Whether NumPy can read a concrete value in place."""
+    if not isinstance(leaf, jax.Array):
+        return True
+    devices: set[Any] = leaf.sharding.device_set
+    return len(devices) == 1 and leaf.is_fully_addressable and next(iter(devices)).platform == "cpu"
+
+
+def to_device(tree: Any, device: Any = None) -> Any:
+    """`asarray` would compile, and under a trace `device_put` would stay in the program."""
+    return jax.device_put(tree, device) if is_eager() else jax.tree.map(jnp.asarray, tree)
 
 
 def is_eager() -> bool:
@@ -40,56 +50,32 @@ def is_debugging() -> bool:
     return any(map(jax_option, ("jax_disable_jit", "jax_debug_nans", "jax_debug_infs")))
 
 
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """GPUs and TPUs multiply float32 matrices in fewer bits unless told otherwise."""
-    return jax.default_matmul_precision(jax_option("jax_default_matmul_precision") or "highest")
+def library_call(function: F) -> F:
+    """Marks a way into jboot: sets JAX up for its work, and lets an error in a user's function arrive as itself.
 
-
-class _HostErrors:
-    """Carries an exception out of a host callback, which XLA would reduce to its text."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._latest: BaseException | None = None
-
-    def exchange(self, error: BaseException | None) -> BaseException | None:
-        with self._lock:
-            previous, self._latest = self._latest, error
-        return previous
-
-
-host_errors = _HostErrors()
-
-
-@contextlib.contextmanager
-def calling_user_code() -> Iterator[None]:
-    """Sets the precision for users' functions, and lets what goes wrong in them arrive as itself."""
-    try:
-        with full_precision():
-            yield
-    except jax.errors.UnexpectedTracerError as error:
-        raise ValueError(
-            "This needs to run the estimator again, but the estimator closed over a value traced by a jit, "
-            "vmap or grad that has ended. Make this call inside that function, or pass the value as data."
-        ) from error
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        original = host_errors.exchange(None)
-        if original is None or type(original).__name__ not in str(error):
-            raise
-        raise original from None
-
-
-def compiled(function: F | None = None, /, *, static: tuple[str, ...] = ()) -> Any:
-    """`jax.jit` under `calling_user_code`."""
-    if function is None:
-        return functools.partial(compiled, static=static)
-    nested = jax.jit(function, static_argnames=static)
-    # Only an outermost `jit` takes options, and finding them starts the backend, which an import must not.
-    outermost = functools.cache(lambda: jax.jit(function, static_argnames=static, compiler_options=quick_to_compile()))
+    GPUs and TPUs multiply float32 matrices in fewer bits unless told otherwise. And jboot means to send its
+    seeds and settings to the device, so a transfer guard has nothing to catch.
+    """
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        with calling_user_code():
-            return (outermost() if is_eager() else nested)(*args, **kwargs)
+        precision = jax_option("jax_default_matmul_precision")
+        if precision is None:
+            with jax.default_matmul_precision("highest"):
+                return call(*args, **kwargs)
+        try:
+            if jax_option("jax_transfer_guard_host_to_device") or jax_option("jax_transfer_guard_device_to_host"):
+                with jax.transfer_guard("allow"):
+                    return function(*args, **kwargs)
+            return function(*args, **kwargs)
+        except jax.errors.UnexpectedTracerError as error:
+            raise ValueError(
+                "This needs to run the estimator again, but the estimator closed over a value traced by a jit, "
+                "vmap or grad that has ended. Make this call inside that function, or pass the value as data."
+            ) from error
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if (original := original_error(error)) is None:
+                raise
+            raise original from None
 
     return cast(F, call)

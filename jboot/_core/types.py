@@ -19,3 +19,8 @@ Column: TypeAlias = Float[Array, " resamples"]
 """One component of every replicate."""
 Vector: TypeAlias = Float[Array, " size"]
 Matrix: TypeAlias = Float[Array, "rows columns"]
+AnyArray: TypeAlias = Any
+"""One of NumPy's or one of JAX's."""
+Replicates: TypeAlias = Float[AnyArray, "components resamples"]
+"""As the reductions hold them."""
+PerComponent: TypeAlias = Float[AnyArray, "components 1"]

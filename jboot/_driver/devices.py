@@ -1,17 +1,25 @@
-"""Splitting work over a mesh, whatever its shape and the type of its axes."""
+"""Where a run takes place, and how it is split over a mesh of any shape and type."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+import contextlib
+import functools
+import math
+import operator
+import os
+import pathlib
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from jboot._core.tracing import jax_option
 from jboot._core.types import PyTree
 
 T = TypeVar("T")
+
+_ASSUMED_MEMORY = 8 * 2**30
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
@@ -35,17 +43,58 @@ def local_part(mesh: Mesh | None) -> Mesh | None:
     return Mesh(mesh.local_devices, ("local",)) if len(mesh.local_devices) > 1 else None
 
 
-def first_device(mesh: Mesh | None) -> Any:
+class Placement(NamedTuple):
+    device: Any  # the one to plan for
+    committed: bool  # the data was put there on purpose, so the results must be too
+    spread: bool  # over several devices
+
+
+def placement(arrays: Sequence[Any], mesh: Mesh | None) -> Placement:
+    """The mesh's devices, or else those that hold the data, or else JAX's default."""
     if mesh is not None:
-        return mesh.local_devices[0]
+        return Placement((mesh.local_devices or mesh.devices.flat)[0], True, True)
+    spread = not jax.sharding.get_abstract_mesh().empty
+    for array in arrays:
+        if isinstance(array, jax.Array) and not isinstance(array, jax.core.Tracer) and array.committed:
+            first = min(array.sharding.addressable_devices, key=operator.attrgetter("id"))
+            return Placement(first, True, spread or array.sharding.num_devices > 1)
     chosen = jax_option("jax_default_device")
-    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+    default = jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+    return Placement(default, False, spread)
 
 
-def on_each_device(function: Callable[[Array, PyTree, PyTree], PyTree], mesh: Mesh | None) -> Callable[..., PyTree]:
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _host_memory() -> float:
+    limits = [math.inf]
+    with contextlib.suppress(AttributeError, OSError, ValueError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):
+            limits.append(int(pathlib.Path(path).read_text()))
+    return min(limits)
+
+
+def memory_of(device: Any) -> float:
+    if device.platform != "cpu":
+        with contextlib.suppress(jax.errors.JaxRuntimeError):  # a device that can only compile has no figures
+            return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
+        return _ASSUMED_MEMORY
+    if sys.platform == "win32":
+        return _host_memory()
+    import resource
+
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return min(_host_memory(), math.inf if cap == resource.RLIM_INFINITY else cap)
+
+
+def on_each_device(function: Callable[[Any, PyTree, PyTree], PyTree], mesh: Mesh | None) -> Callable[..., PyTree]:
     """Runs `function(device number, shared, own)`, where `own` and the result are split along axis 0."""
     if mesh is None:
-        return lambda shared, own: function(jnp.int32(0), shared, own)
+        return functools.partial(function, 0)
     split = PartitionSpec(mesh.axis_names)
 
     def local(shared: PyTree, own: PyTree) -> PyTree:

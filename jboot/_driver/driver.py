@@ -1,84 +1,106 @@
 """The way into the one loop over resamples: a task, and a count of the numbers to run it on."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 
-from jboot._core.records import Record, static
-from jboot._core.tracing import calling_user_code, is_debugging, is_eager, jax_option
-from jboot._core.types import Index, PyTree
+from jboot._core.caches import cached
+from jboot._core.tracing import is_debugging, is_eager, library_call
+from jboot._core.types import PyTree
 from jboot._driver import devices
-from jboot._driver.eager import EagerRun
+from jboot._driver.eager import run_on_devices
 from jboot._driver.failures import skipping_failures
-from jboot._driver.loop import Execution, Loop
-from jboot._driver.program import Program, Trace
+from jboot._driver.footprint import Footprint, measure
+from jboot._driver.loop import Loop, Selection, Shares
+from jboot._driver.plan import Execution, Machine, Plan, make_plan
+from jboot._driver.program import Outputs, Program, Trace
 from jboot._driver.progress import progress_bar
+from jboot._driver.threads import run_on_threads
+from jboot._functions.fingerprint import OWN_PREFIX
+from jboot._functions.tasks import Task, analyse
+from jboot._random.twins import is_native
 
 
-class Task(Record):
-    """A function of the resample number. Its structure and shapes are the key of the compiled program."""
-
-    function: Callable[..., PyTree] = static()
-    settings: tuple[tuple[str, Any], ...] = static()
-    arguments: tuple[PyTree, ...]
-
-    def __call__(self, b: Index) -> PyTree:
-        return self.function(*self.arguments, b, **dict(self.settings))
+@cached
+def _program(trace: Trace, fallbacks: bool, platform: str) -> tuple[Program, Footprint]:
+    program = Program(trace, fallbacks, native_sorts=platform == "cpu" and is_native())
+    return program, measure(program)
 
 
-def bind(function: Callable[..., PyTree], *arguments: PyTree, **settings: Any) -> Task:
-    """The task `function(*arguments, b, **settings)`, for a function at module level. Settings are static."""
-    return Task(function, tuple(settings.items()), arguments)
+@cached
+def _planned(
+    trace: Trace, fallbacks: bool, count: int, execution: Execution, device: Any, n_cores: int
+) -> tuple[Program, Plan]:
+    program, cost = _program(trace, fallbacks, device.platform)
+    machine = Machine(device.platform, devices.memory_of(device), n_cores)
+    return program, make_plan(cost, trace.calls_host, count, execution, machine)
 
 
-@dataclasses.dataclass(frozen=True)
-class _Signature:
-    """All that a compiled loop depends on. The task rides along only until it has been traced."""
+@cached
+def _transformable(trace: Trace, count: int, execution: Execution, device: Any) -> Callable[[list[Any]], Outputs]:
+    """The whole run as one function, for `jit`, `vmap` and `grad`."""
+    program, plan = _planned(trace, True, count, execution, device, 0)
+    loop = Loop(program, plan.batch_size, -(-plan.share // plan.batch_size))
+    shares = Shares(count, plan.share, execution.mesh)
 
-    key: tuple[Any, ...]
-    task: list[Task] = dataclasses.field(compare=False)
+    @jax.jit  # so that the runs that make up a derivative share one trace
+    def resamples(shared: list[Any], selection: Selection | None) -> tuple[PyTree, PyTree]:
+        whole = shares.join([shares.run(loop, shared, 0, selection)])
+        return whole.stacked, whole.summed
+
+    def run(arguments: list[Any]) -> Outputs:
+        shared, once = devices.on_every_device(program.prepare, execution.mesh)(arguments)
+        return Outputs(*skipping_failures(resamples, shared), once)
+
+    run.__name__ = OWN_PREFIX + "resamples"
+    return jax.jit(run)
 
 
-@functools.lru_cache(maxsize=256)
-def _eager_run(signature: _Signature, count: int, execution: Execution) -> EagerRun:
-    return EagerRun(devices.as_on_a_device(Trace, signature.task.pop(), execution.mesh), count, execution)
+def _suits_threads(trace: Trace, where: devices.Placement) -> bool:
+    """JAX's debugging modes run a call again, step by step, in the caller's thread. NumPy cannot hold keys."""
+    holds_keys = any(jax.dtypes.issubdtype(out.dtype, jax.dtypes.extended) for out in jax.tree.leaves(trace.shapes))
+    return where.device.platform == "cpu" and not (where.spread or is_debugging() or holds_keys)
 
 
-@functools.partial(jax.jit, static_argnames=("count", "execution"))
-def _traced_run(task: Task, count: int, execution: Execution) -> tuple[PyTree, PyTree]:
-    loop = Loop(Program(devices.as_on_a_device(Trace, task, execution.mesh)), count, execution)
-    return skipping_failures(loop.scan, loop.prepare(jax.tree.leaves(task), loop.program.constants))
+@library_call
+def run_resamples(
+    task: Task,
+    count: int,
+    execution: Execution | None = None,
+    once: Callable[..., PyTree] | None = None,
+    check: Callable[[PyTree], None] = lambda _: None,
+) -> Outputs:
+    """Runs `task(b)`, which returns `Outputs`, for each b below `count`.
 
-
-def stack_and_sum(task: Task, count: int, execution: Execution | None = None) -> tuple[PyTree, PyTree]:
-    """Runs `task(b)`, which returns a pair, for each b below `count`: stacks the firsts, adds the seconds."""
+    `once` is a function at module level of the task's arguments. An eager run shows its value to `check` before
+    it goes on, so that an error need not wait for the resamples.
+    """
     execution = execution or Execution()
-    silent = dataclasses.replace(execution, progress=None)
-    task = devices.replicated(task, execution.mesh)
-    with calling_user_code():
-        if not is_eager():
-            return _traced_run(task, count, silent)
-        leaves, structure = jax.tree.flatten(task)
-        settings = (
-            jax_option("jax_enable_x64"),
-            jax_option("jax_default_matmul_precision"),
-            jax.sharding.get_abstract_mesh(),
-            is_debugging(),
-        )
-        run = _eager_run(_Signature((structure, *map(jax.typeof, leaves), *settings), [task]), count, silent)
-        with progress_bar(execution.progress, count, execution.unit) as report:
-            results = run(leaves, report)
-            report(count)
-        return results
+    trace, arguments = analyse(Trace, task, once, execution.mesh)
+    arguments = devices.replicated(arguments, execution.mesh)
+    where, silent = devices.placement(arguments, execution.mesh), dataclasses.replace(execution, progress=None)
+    if not is_eager():
+        return _transformable(trace, count, silent, where.device)(arguments)
+    n_cores = devices.count_cores() if _suits_threads(trace, where) else 0
+    with progress_bar(execution.progress, count, execution.unit) as report:
+
+        def attempt(fallbacks: bool) -> Outputs | None:
+            program, plan = _planned(trace, fallbacks, count, silent, where.device, n_cores)
+            if n_cores:
+                return run_on_threads(program, plan, arguments, count, where, report, check)
+            return run_on_devices(
+                program, plan, arguments, Shares(count, plan.share, execution.mesh), where, report, check
+            )
+
+        # A second attempt would call the user's Python code twice, and a check for NaN would stop at the first's.
+        outputs = attempt(fallbacks=trace.calls_host or is_debugging()) or attempt(fallbacks=True)
+        report(count)
+    assert outputs is not None
+    return outputs
 
 
-def _with_no_sums(task: Task, b: Index) -> tuple[PyTree, None]:
-    return task(b), None
-
-
-def stack(task: Task, count: int, execution: Execution | None = None) -> PyTree:
+def map_resamples(task: Task, count: int, execution: Execution | None = None) -> PyTree:
     """Stacks `task(b)` along axis 0, for each b below `count`."""
-    return stack_and_sum(bind(_with_no_sums, task), count, execution)[0]
+    return run_resamples(task, count, execution).stacked

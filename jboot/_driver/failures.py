@@ -6,6 +6,7 @@ which a good resample stands in for each failed one. XLA removes whichever run a
 the backward pass recomputes its batches anyway, so this costs no time.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,9 +16,10 @@ from jax import Array, lax
 
 from jboot._core.numerics import along_rows
 from jboot._core.types import PyTree
+from jboot._driver.loop import Selection
 
-Run = Callable[[list[Any], Array | None, Array | None], tuple[PyTree, PyTree]]
-"""(shared values, resample numbers or None, which count in the totals or None) -> (stacked, totals)"""
+Run = Callable[[list[Any], Selection | None], tuple[PyTree, PyTree]]
+"""(shared values, other resamples to run) -> (stacked, totals)"""
 
 
 def _is_float(x: Any) -> bool:
@@ -25,32 +27,39 @@ def _is_float(x: Any) -> bool:
 
 
 def _one_way(x: Any, forward: bool) -> Any:
-    """A linear map that is the identity in one mode of differentiation and zero in the other."""
+    """Passes derivatives in one mode of differentiation, and blocks them in the other.
+
+    `custom_linear_solve` is JAX's way to give a linear map a transpose of one's own. Here that is false on
+    purpose: the map is the identity and its transpose zero, or the other way round.
+    """
     if not _is_float(x):
         return x
     passes, blocks = (lambda _, v: v), (lambda _, v: jnp.zeros_like(v))
     return lax.custom_linear_solve(lambda v: v, x, *((passes, blocks) if forward else (blocks, passes)))
 
 
-def _usable(leaves: list[Array]) -> Array:
-    """Which resamples have a derivative. A component that never has one is no reason to drop any."""
+def _stand_ins(leaves: list[Array]) -> Selection:
+    """Puts the first resample that has a derivative in the place of each that has none.
+
+    A component that never has one is no reason to drop any.
+    """
     flags = []
     for leaf in leaves:
         bad = ~jnp.isfinite(leaf.reshape(len(leaf), -1))
-        flags.append(~(bad & ~bad.all(axis=0, keepdims=True)).any(axis=1))
-    good = jnp.stack(flags).all(axis=0)
-    return good | ~good.any()
-
-
-def _stand_in(run: Run, shared: list[Any], good: Array) -> tuple[PyTree, PyTree]:
-    return run(shared, jnp.where(good, lax.iota(jnp.int32, len(good)), jnp.argmax(good).astype(jnp.int32)), good)
+        flags.append(
+            ~(bad & ~bad.all(axis=0, keepdims=True)).any(axis=1) if bad.shape[1] != 1 or len(leaves) > 1 else ~bad[:, 0]
+        )
+    good = functools.reduce(jnp.logical_and, flags)
+    first = jnp.argmax(good).astype(jnp.int32)
+    good |= ~good[first]  # if none is, there is nothing to choose between them
+    return Selection(jnp.where(good, lax.iota(jnp.int32, len(good)), first), good)
 
 
 def skipping_failures(run: Run, shared: list[Any]) -> tuple[PyTree, PyTree]:
     """`run` on all resamples, with derivatives that leave out those that are not finite."""
 
     def both_ways(shared: list[Any]) -> tuple[PyTree, PyTree]:
-        stacked, totals = run([_one_way(x, forward=True) for x in shared], None, None)
+        stacked, totals = run([_one_way(x, forward=True) for x in shared], None)
         leaves, structure = jax.tree.flatten(stacked)
         values = [lax.stop_gradient(leaf) for leaf in leaves if _is_float(leaf)]
 
@@ -60,18 +69,20 @@ def skipping_failures(run: Run, shared: list[Any]) -> tuple[PyTree, PyTree]:
         for i, leaf in enumerate(leaves):
             if _is_float(leaf):
                 value = lax.stop_gradient(leaf)
-                good = _usable([value])
-                again = jax.tree.leaves(_stand_in(run, shared, good)[0])[i]
+                selection = _stand_ins([value])
+                again = jax.tree.leaves(run(shared, selection)[0])[i]
                 finite = jnp.isfinite(value)
-                leaves[i] = join(jnp.where(finite, leaf, value), jnp.where(finite & along_rows(good, leaf), again, 0))
+                leaves[i] = join(
+                    jnp.where(finite, leaf, value), jnp.where(finite & along_rows(selection.counted, leaf), again, 0)
+                )
         if jax.tree.leaves(totals):
-            again = _stand_in(run, shared, _usable(values))[1] if values else run(shared, None, None)[1]
+            again = run(shared, _stand_ins(values) if values else None)[1]
             totals = jax.tree.map(join, totals, again)
         return jax.tree.unflatten(structure, leaves), totals
 
     @jax.custom_jvp
     def guarded(shared: list[Any]) -> tuple[PyTree, PyTree]:
-        return run(shared, None, None)
+        return run(shared, None)
 
     def derivative(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         (shared,), (changes,) = primals, tangents

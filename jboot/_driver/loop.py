@@ -1,8 +1,7 @@
-"""How a run is cut into shares and batches, and the scan over them that JAX can transform."""
+"""The one loop over resamples: a batch is a `vmap`, and a call is a loop over batches."""
 
-import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,84 +10,115 @@ from jax.sharding import Mesh
 
 from jboot._core.numerics import along_rows
 from jboot._core.types import PyTree
-from jboot._driver import devices, sizing
+from jboot._driver import devices
 from jboot._driver.program import Program
-from jboot._inputs import options
-
-State = tuple[PyTree, tuple[PyTree, Array | None]]
-"""What is stacked, and what is added up: the task's own totals, and a hopeful program's alarm."""
 
 
-@dataclasses.dataclass(frozen=True)
-class Execution:
-    """How a run is carried out. None of it changes a number."""
+class Part(NamedTuple):
+    """The outputs of some consecutive resamples, which may end in padding."""
 
-    batch_size: int | None = None
-    mesh: Mesh | None = None
-    progress: bool | None = None
-    unit: str = "resamples"
+    stacked: PyTree
+    summed: PyTree  # with a first axis of length 1, along which the devices' sums are joined
+    needs_fallback: Array | None  # for each resample
 
 
-def as_execution(batch_size: Any = None, mesh: Any = None, progress: Any = None, unit: str = "resamples") -> Execution:
-    return Execution(
-        None if batch_size is None else options.whole_number("batch_size", batch_size),
-        devices.as_mesh(mesh),
-        None if progress is None else options.flag("progress", progress),
-        unit,
-    )
+class Selection(NamedTuple):
+    """Other resamples to run in the place of each, and whether they count in the sums."""
+
+    numbers: Array
+    counted: Array
+
+
+def _add(first: PyTree, second: PyTree) -> PyTree:
+    return jax.tree.map(lax.add, first, second)
 
 
 class Loop:
-    """One program at one size. Each device or thread takes a share of consecutive resamples, a batch at a time."""
+    def __init__(self, program: Program, batch_size: int, n_batches: int) -> None:
+        self.program, self.batch_size, self.n_batches = program, batch_size, n_batches
 
-    def __init__(self, program: Program, count: int, execution: Execution, n_threads: int = 1) -> None:
-        self.program, self.count, self.mesh = program, count, execution.mesh
-        self.prepare = devices.on_every_device(program.prepare, self.mesh)
-        n_devices, self.device = 1 if self.mesh is None else self.mesh.size, devices.first_device(self.mesh)
-        sizing.check_room(program, -(-count // n_devices), self.device, f"n_{execution.unit}")
-        self.n_shares = n_devices * n_threads
-        self.each = -(-count // self.n_shares)
-        self.batch_size = sizing.choose_batch(program, self.each, execution.batch_size, self.device, n_threads)
-        self.n_batches = -(-self.each // self.batch_size)
+    def _no_sums(self) -> PyTree:
+        return jax.tree.map(lambda out: jnp.zeros((1, *out.shape), out.dtype), self.program.trace.shapes.summed)
 
-    def batch(self, shared: list[Any], numbers: Array, counted: Array) -> State:
-        """Padding repeats the last resample, and is kept out of the totals."""
-        one = functools.partial(self.program.resample, shared)
-        (stacked, terms), alarm = jax.vmap(one, out_axes=(0, None))(jnp.minimum(numbers, self.count - 1))
-        return stacked, (jax.tree.map(lambda x: jnp.where(along_rows(counted, x), x, 0).sum(0, x.dtype), terms), alarm)
+    def batch(self, shared: list[Any], start: Any, stop: Any, selection: Selection | None = None) -> Part:
+        """Padding repeats the last resample before `stop`, and is kept out of the sums."""
+        offsets = lax.iota(jnp.int32, self.batch_size)
+        numbers, counted = start + jnp.minimum(offsets, stop - 1 - start), offsets < stop - start
+        if selection is not None:
+            numbers, counted = selection.numbers[numbers], counted & selection.counted[numbers]
+        outputs, needs_fallback = jax.vmap(functools.partial(self.program.resample, shared))(numbers)
+        summed = jax.tree.map(lambda x: jnp.where(along_rows(counted, x), x, 0).sum(0, x.dtype)[None], outputs.summed)
+        return Part(outputs.stacked, summed, needs_fallback)
 
-    def no_totals(self) -> tuple[PyTree, Array | None]:
-        zeros = jax.tree.map(lambda out: jnp.zeros((1, *out.shape), out.dtype), self.program.trace.shapes[1])
-        return zeros, jnp.zeros(1, bool) if self.program.has_alarm else None
+    def all_batches(self, shared: list[Any], start: Any, stop: Any, selection: Selection | None = None) -> Part:
+        """A loop of fixed length, which JAX can differentiate and an accelerator can run unattended."""
+        # Reverse mode would otherwise store the weights of every batch.
+        batch = jax.checkpoint(self.batch, prevent_cse=False)
+        if self.n_batches == 1:
+            return self.batch(shared, start, stop, selection)
 
-    def gather(self, stacked: PyTree, totals: PyTree) -> State:
-        stacked, totals = devices.for_reductions((stacked, totals), self.mesh)
-        return jax.tree.map(lambda x: x[: self.count], stacked), jax.tree.map(lambda x: x.sum(0, x.dtype), totals)
+        def step(summed: PyTree, offset: Array) -> tuple[PyTree, Part]:
+            part = batch(shared, start + jnp.minimum(offset, stop - start), stop, selection)
+            return _add(summed, part.summed), part._replace(summed=None)
 
-    def scan(self, shared: list[Any], numbers: Array | None, counted: Array | None) -> tuple[PyTree, PyTree]:
-        """The whole run, in a form that can be transformed. `numbers` replaces the resamples' own."""
+        summed, parts = lax.scan(step, self._no_sums(), lax.iota(jnp.int32, self.n_batches) * self.batch_size)
+        size = self.n_batches * self.batch_size
+        return jax.tree.map(lambda x: x.reshape(size, *x.shape[2:]), parts)._replace(summed=summed)
 
-        def on_device(device: Array, given: tuple[Any, ...], _: None) -> State:
-            shared, numbers, counted = given
+    def batches_until(self, shared: list[Any], span: Array) -> Part:
+        """Only the batches that reach from `span[0]` to `span[1]`, so that one program serves any B."""
+        start, stop = span
+        if self.n_batches == 1:
+            return self.batch(shared, start, stop)
+        one = jax.jit(self.batch)  # so that it is traced once
 
-            def step(totals: PyTree, start: Array) -> tuple[PyTree, PyTree]:
-                local = start + lax.iota(jnp.int32, self.batch_size)
-                b = device * self.each + local
-                counts = (local < self.each) & (b < self.count)
-                if numbers is not None:
-                    b, counts = numbers[b], counts & counted[b]
-                # Reverse mode would otherwise store the weights of every batch.
-                stacked, terms = jax.checkpoint(self.batch, prevent_cse=False)(shared, b, counts)
-                return add_to(totals, terms), stacked
+        def step(i: Array, filled: Part) -> Part:
+            part = one(shared, start + i * self.batch_size, stop)
 
-            totals, stacked = lax.scan(step, self.no_totals(), lax.iota(jnp.int32, self.n_batches) * self.batch_size)
-            padded = self.n_batches * self.batch_size
-            return jax.tree.map(lambda x: x.reshape(padded, *x.shape[2:])[: self.each], stacked), totals
+            def place(room: Array, values: Array) -> Array:
+                return lax.dynamic_update_slice_in_dim(
+                    room, values, i * self.batch_size, 0, allow_negative_indices=False
+                )
 
-        everywhere = devices.on_each_device(on_device, self.mesh)
-        stacked, (totals, _) = self.gather(*everywhere((shared, numbers, counted), None))
-        return stacked, totals
+            stacks = jax.tree.map(place, filled._replace(summed=None), part._replace(summed=None))
+            return stacks._replace(summed=_add(filled.summed, part.summed))
+
+        shapes = one.eval_shape(shared, start, stop)._replace(summed=None)
+        room = jax.tree.map(lambda x: jnp.zeros((self.n_batches * len(x), *x.shape[1:]), x.dtype), shapes)
+        needed = lax.div(stop - start - 1, jnp.int32(self.batch_size)) + 1
+        return lax.fori_loop(jnp.int32(0), needed, step, room._replace(summed=self._no_sums()))
 
 
-def add_to(totals: PyTree, terms: PyTree) -> PyTree:
-    return jax.tree.map(lambda total, term: total + term[None], totals, terms)
+class Shares(NamedTuple):
+    """A run that is split over the devices of a mesh, if there is one."""
+
+    total: int
+    size: int  # of each device's share
+    mesh: Mesh | None
+
+    def run(self, loop: Loop, shared: list[Any], done: Any = 0, selection: Selection | None = None) -> Part:
+        """One call of the loop on every device, after the first `done` resamples of its share."""
+
+        def on_device(device: Any, given: tuple[Any, ...], _: None) -> Part:
+            shared, done, selection = given
+            if self.mesh is None:
+                return loop.all_batches(shared, done, self.total, selection)
+            stop = device * self.size + jnp.minimum(self.size, self.total - device * self.size)
+            return loop.all_batches(shared, jnp.minimum(device * self.size + done, stop), stop, selection)
+
+        return devices.on_each_device(on_device, self.mesh)((shared, done, selection), None)
+
+    def join(self, parts: list[Part]) -> Part:
+        """Joins successive calls, adds up the devices' sums, and cuts off the padding."""
+
+        def on_device(device: Any, _: None, parts: list[Part]) -> Part:
+            stacks = [part._replace(summed=None) for part in parts]
+            stacked = jax.tree.map(lambda *x: jnp.concatenate(x)[: self.size], *stacks)
+            return stacked._replace(summed=functools.reduce(_add, (part.summed for part in parts)))
+
+        whole = devices.for_reductions(devices.on_each_device(on_device, self.mesh)(None, parts), self.mesh)
+        return Part(
+            jax.tree.map(lambda x: x[: self.total], whole.stacked),
+            jax.tree.map(lambda x: x.sum(0, x.dtype), whole.summed),
+            jax.tree.map(jnp.any, whole.needs_fallback),
+        )

@@ -4,182 +4,147 @@ The shared part (a sort, a factorisation, a fit to the full sample) runs once, a
 So an estimator or a scheme is written as one plain function, and needs no separate step to prepare.
 """
 
-import dataclasses
+import functools
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn, Literal, jaxprs_in_params
+from jax.sharding import Mesh
 
 from jboot._core.types import Index, PyTree
-from jboot._driver import rare
-from jboot._random import totals
+from jboot._driver import devices, rewrites
+from jboot._driver.fallbacks import any_in_batch
+from jboot._functions.steps import Inliner, Slot, Step, Value, abstract, evaluate, needed_for, primitives_in, slots
+from jboot._functions.tasks import Shapes
 
 _FREE_TO_REPEAT = {"broadcast_in_dim", "iota"}  # fused where they are used, but real memory if hoisted
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Slot:
-    """One value of the program; nested `jit` calls reuse their variables, so those cannot name it."""
+class Outputs(NamedTuple):
+    """What a task returns for one resample, and a run for all of them."""
 
-    aval: Any
-
-
-Value = Slot | Literal
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Step:
-    equation: JaxprEqn
-    inputs: list[Value]
-    outputs: list[Slot]
-
-
-def _slots(values: Iterable[Value]) -> Iterator[Slot]:
-    return (value for value in values if isinstance(value, Slot))
-
-
-def _needed_for(wanted: Iterable[Value], steps: Sequence[Step], effects: bool) -> list[Step]:
-    live, kept = set(_slots(wanted)), []
-    for step in reversed(steps):
-        if (effects and step.equation.effects) or live.intersection(step.outputs):
-            live.update(_slots(step.inputs))
-            kept.append(step)
-    return kept[::-1]
-
-
-def _evaluate(steps: Sequence[Step], known: dict[Slot, Any], wanted: Iterable[Value]) -> list[Any]:
-    def read(value: Value) -> Any:
-        return known[value] if isinstance(value, Slot) else value.val
-
-    for step in steps:
-        primitive = step.equation.primitive
-        with step.equation.ctx.manager:
-            out = primitive.bind(*map(read, step.inputs), **primitive.get_bind_params(step.equation.params))
-        known.update(zip(step.outputs, out if primitive.multiple_results else [out], strict=True))
-    return [read(value) for value in wanted]
-
-
-def _primitives(jaxpr: Any, seen: set[int]) -> Iterator[str]:
-    for equation in jaxpr.eqns:
-        yield equation.primitive.name
-        for body in jaxprs_in_params(equation.params):
-            if id(body) not in seen:
-                seen.add(id(body))
-                yield from _primitives(body, seen)
+    stacked: PyTree = None
+    summed: PyTree = None
+    once: PyTree = None  # of a run only: something worked out beside the shared work, such as the estimate
 
 
 class Trace:
-    """`task(b)`, traced once. The task is a pytree, whose leaves are the program's arguments."""
+    """`task(b)`, traced once. The task's leaves are the program's arguments."""
 
-    def __init__(self, task: Callable[[Index], PyTree]) -> None:
-        self.closed, self.shapes = jax.make_jaxpr(lambda task, b: task(b), return_shape=True)(task, np.int32(0))
-        self.primitives = set(_primitives(self.closed.jaxpr, set()))
-        self.calls_host = bool(self.closed.effects) or any("callback" in name for name in self.primitives)
+    def __init__(self, shapes: Shapes, once: Callable[..., PyTree] | None, mesh: Mesh | None) -> None:
+        def outputs(leaves: list[Any], b: Index) -> Outputs:
+            found = shapes.around(leaves)(b)
+            return found if isinstance(found, Outputs) else Outputs(found)
+
+        def trace(leaves: list[Any]) -> tuple[Any, Any]:
+            first = jax.make_jaxpr(lambda x: once and once(*shapes.around(x).arguments), return_shape=True)(leaves)
+            return first, jax.make_jaxpr(outputs, return_shape=True)(leaves, np.int32(0))
+
+        self.avals = list(shapes.avals if mesh is None else map(abstract, shapes.avals))
+        (self.once, once_shapes), (self.jaxpr, each_shapes) = devices.as_on_a_device(trace, self.avals, mesh)
+        self.shapes = each_shapes._replace(once=once_shapes)
+        self.calls_host = bool(self.jaxpr.effects) or any("callback" in name for name in primitives_in(self.jaxpr))
 
 
-class Program:
-    """A trace as two flat lists of steps. A `hopeful` one leaves out the rare cases, and says if it met one."""
+class _Rewriter(Inliner):
+    """Opens every `jit`, notes which values depend on the resample's number, and replaces some steps."""
 
-    def __init__(self, trace: Trace, hopeful: bool = False) -> None:
-        self.trace, self._hopeful = trace, hopeful
-        *self._arguments, self._number = (Slot(aval) for aval in trace.closed.in_avals)
-        self._constants: dict[Slot, Any] = {}
-        self._alarm_behind: dict[Slot, Slot] = {}
-        self._alarms: list[Slot] = []
+    def __init__(self, number: Slot, fallbacks: bool, native_sorts: bool) -> None:
+        super().__init__()
+        self._fallbacks, self._native_sorts = fallbacks, native_sorts
+        self.varying = {number}
+        self.fallback_flags: dict[Value, None] = {}  # an ordered set
+        self._flags_behind: dict[Slot, Value] = {}
         self._marks: dict[Slot, tuple[str, list[Value]]] = {}
-        self.varying = {self._number}
-        steps: list[Step] = []
-        self._outputs = self._inline(trace.closed, [*self._arguments, self._number], steps)
-        results = [*self._outputs, *self._alarms]
-        self.steps = self._per_resample(_needed_for(results, steps, effects=True), results)
-        made = {slot for step in self.steps for slot in step.outputs} | {self._number}
-        used = itertools.chain(*(step.inputs for step in self.steps), results)
-        self.shared = list(dict.fromkeys(slot for slot in _slots(used) if slot not in made))
-        self._shared_steps = _needed_for(self.shared, steps, effects=False)
 
-    def _inline(self, closed: Any, arguments: Sequence[Value], steps: list[Step]) -> list[Value]:
-        names: dict[Any, Value] = dict(zip(closed.jaxpr.invars, arguments, strict=True))
-        for variable, value in zip(closed.jaxpr.constvars, closed.consts, strict=True):
-            names[variable] = slot = Slot(variable.aval)
-            self._constants[slot] = value
-
-        def rename(variables: Iterable[Any]) -> list[Value]:
-            return [v if isinstance(v, Literal) else names[v] for v in variables]
-
-        for equation in closed.jaxpr.eqns:
-            names.update(zip(equation.outvars, self._add(equation, rename(equation.invars), steps), strict=True))
-        return rename(closed.jaxpr.outvars)
-
-    def _add(self, equation: JaxprEqn, inputs: list[Value], steps: list[Step]) -> Sequence[Value]:
-        name = equation.primitive.name
-        if name == "jit":
-            outputs = self._inline(equation.params["jaxpr"], inputs, steps)
-            self._note_mark(equation.params["name"], inputs, outputs)
+    def add(self, step: Step) -> Sequence[Value]:
+        if step.name == "jit":
+            outputs = self.inline(step.params["jaxpr"], step.inputs)
+            self._note_mark(step.params["name"], list(step.inputs), outputs)
             return outputs
-        if shorter := self._shortcut(equation, inputs):
-            return self._inline(*shorter, steps)
-        alarm = self._alarm_behind.get(inputs[0]) if inputs and isinstance(inputs[0], Slot) else None
-        if name == "cond" and alarm is not None:
-            self._alarms.append(alarm)
-            return self._inline(equation.params["branches"][0], inputs[1:], steps)
-        steps.append(step := Step(equation, inputs, [Slot(v.aval) for v in equation.outvars]))
-        if name == "convert_element_type" and alarm is not None:  # `cond` takes its predicate as an integer
-            self._alarm_behind[step.outputs[0]] = alarm
-        if equation.effects or self._varies(inputs):
+        if cheaper := self._cheaper(step):
+            function, arguments = cheaper
+            with step.context.manager:
+                return self.inline(jax.make_jaxpr(function)(*(v.aval for v in arguments)), arguments)
+        flags = next((self._flags_behind.get(slot) for slot in slots(step.inputs[:1])), None)
+        if step.name == "cond" and flags is not None:
+            self.fallback_flags[flags] = None
+            return self.inline(step.params["branches"][0], step.inputs[1:])
+        if step.name == "convert_element_type" and flags is not None:  # `cond` takes its predicate as an integer
+            self._flags_behind[step.outputs[0]] = flags
+        if step.primitive is any_in_batch and not self._fallbacks and isinstance(step.inputs[0], Slot):
+            self._flags_behind[step.outputs[0]] = step.inputs[0]
+        if step.has_effects or self._varies(step.inputs):
             self.varying.update(step.outputs)
-        return step.outputs
+        return super().add(step)
 
     def _varies(self, values: Iterable[Value]) -> bool:
-        return not self.varying.isdisjoint(_slots(values))
+        return not self.varying.isdisjoint(slots(values))
 
     def _note_mark(self, name: str, inputs: list[Value], outputs: Sequence[Value]) -> None:
-        if name == rare.ALARM and self._hopeful:
-            self._alarm_behind.update((slot, slot) for slot in _slots(outputs))
         # Under a `vmap` inside the task, the output is no longer one resample's weights.
-        elif name in (totals.SUMMING_TO_N, totals.SPREAD) and [slot.aval.ndim for slot in _slots(outputs)] == [1]:
-            self._marks[next(_slots(outputs))] = name, inputs if name == totals.SPREAD else list(outputs)
+        if name in (rewrites.SUMMING_TO_N, rewrites.SPREAD) and [slot.aval.ndim for slot in slots(outputs)] == [1]:
+            self._marks[next(slots(outputs))] = name, inputs if name == rewrites.SPREAD else list(outputs)
 
-    def _shortcut(self, equation: JaxprEqn, inputs: list[Value]) -> tuple[Any, list[Value]] | None:
-        """A shorter program for an equation of marked weights and shared values, with its arguments."""
+    def _cheaper(self, step: Step) -> tuple[Callable[..., Any], list[Value]] | None:
+        """A function that may stand for the step, with its arguments."""
+        inputs = list(step.inputs)
+        if self._native_sorts and (sort := rewrites.faster_sort(step)):
+            return sort, inputs
         for side, value in enumerate(inputs):
             if isinstance(value, Slot) and value in self._marks:
                 mark, drawn = self._marks[value]
                 arguments = drawn + inputs[:side] + inputs[side + 1 :]
-                if not self._varies(arguments[1:]) and (function := totals.shortcut(mark, equation, side)):
-                    with equation.ctx.manager:
-                        return jax.make_jaxpr(function)(*(v.aval for v in arguments)), arguments
+                if not self._varies(arguments[1:]) and (function := rewrites.shorter_sum(mark, step, side)):
+                    return function, arguments
         return None
 
-    def _per_resample(self, steps: Sequence[Step], results: Sequence[Value]) -> list[Step]:
-        wanted, kept = set(_slots(results)), []
-        for step in reversed(steps):
-            free = step.equation.primitive.name in _FREE_TO_REPEAT and wanted.intersection(step.outputs)
-            if free or step.equation.effects or self.varying.intersection(step.outputs):
-                wanted.update(_slots(step.inputs))
-                kept.append(step)
-        return kept[::-1]
 
-    @property
-    def constants(self) -> list[Any]:
-        """The arrays that the task closed over."""
-        return list(self._constants.values())
+def _per_resample(steps: Sequence[Step], varying: set[Slot], results: Sequence[Value]) -> list[Step]:
+    wanted, kept = set(slots(results)), []
+    for step in reversed(steps):
+        free = step.name in _FREE_TO_REPEAT and wanted.intersection(step.outputs)
+        if free or step.has_effects or varying.intersection(step.outputs):
+            wanted.update(slots(step.inputs))
+            kept.append(step)
+    return kept[::-1]
 
-    @property
-    def has_alarm(self) -> bool:
-        return bool(self._alarms)
 
-    def prepare(self, arguments: Sequence[Any], constants: Sequence[Any]) -> list[Any]:
-        """Does the work that all resamples share."""
-        known = dict(zip([*self._arguments, *self._constants], [*arguments, *constants], strict=True))
-        return _evaluate(self._shared_steps, known, self.shared)
+class Program:
+    """A trace as two flat lists of steps. Without `fallbacks`, it only says which resamples needed one."""
 
-    def resample(self, shared: Sequence[Any], b: Index) -> tuple[PyTree, Array | None]:
-        """Does the rest, for one resample. The alarm, which a whole batch shares, voids the results."""
+    def __init__(self, trace: Trace, fallbacks: bool = True, native_sorts: bool = False) -> None:
+        self.trace = trace
+        *self._arguments, self._number = (Slot(aval) for aval in trace.jaxpr.in_avals)
+        each, once = (_Rewriter(self._number, fallbacks, native_sorts) for _ in range(2))
+        self._outputs = each.inline(trace.jaxpr, [*self._arguments, self._number])
+        self._once = once.inline(trace.once, self._arguments)
+        self._constants, self.varying = each.constants | once.constants, each.varying
+        self._flags = [*each.fallback_flags, *once.fallback_flags]
+        results = [*self._outputs, *self._flags]
+        self.steps = _per_resample(needed_for(results, each.steps, effects=True), self.varying, results)
+        made = {slot for step in self.steps for slot in step.outputs} | {self._number}
+        used = itertools.chain(*(step.inputs for step in self.steps), results)
+        self.shared = list(dict.fromkeys(slot for slot in slots(used) if slot not in made))
+        # What the two have in common, such as a factorisation, XLA finds and compiles once.
+        self.shared_steps = needed_for(self.shared, each.steps, effects=False)
+        self.shared_steps += needed_for([*self._once, *self._flags], once.steps, effects=True)
+
+    def prepare(self, arguments: Sequence[Any]) -> tuple[list[Any], PyTree]:
+        """Does the work that all resamples share. Returns what they need of it, and the task's `once`."""
+        known = dict(zip(self._arguments, arguments, strict=True)) | self._constants
+        values = evaluate(self.shared_steps, known, [*self.shared, *self._once])
+        once = jax.tree.unflatten(jax.tree.structure(self.trace.shapes.once), values[len(self.shared) :])
+        return values[: len(self.shared)], once
+
+    def resample(self, shared: Sequence[Any], b: Index) -> tuple[Outputs, Array | None]:
+        """Does the rest, for one resample. Its outputs are wrong if the flag beside them is true."""
         known = dict(zip(self.shared, shared, strict=True)) | {self._number: b}
-        outputs = _evaluate(self.steps, known, self._outputs)
-        alarm = rare.any_alarm([known[slot] for slot in dict.fromkeys(self._alarms)]) if self._alarms else None
-        return jax.tree.unflatten(jax.tree.structure(self.trace.shapes), outputs), alarm
+        values = evaluate(self.steps, known, self._outputs)
+        outputs = jax.tree.unflatten(jax.tree.structure(self.trace.shapes._replace(once=None)), values)
+        flags = [jnp.any(flag) for flag in evaluate([], known, self._flags)]
+        return outputs, functools.reduce(jnp.logical_or, flags) if flags else None

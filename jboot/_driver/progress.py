@@ -9,13 +9,15 @@ from typing import Any
 
 _PATIENCE = 2.0  # seconds
 
+Report = Callable[[int], None]
+
 
 def _is_watched() -> bool:
-    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
 
 
 @contextlib.contextmanager
-def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterator[Callable[[int], None]]:
+def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterator[Report]:
     """Gives a function to call with the number done so far. `None` shows the bar only to one who waits."""
     start = math.inf
     bar: Any = None

@@ -1,22 +1,30 @@
-"""One thread for each core of a CPU, each with its own share of the resamples.
+"""An eager run on one CPU: a thread for each core, each with its own share of the resamples.
 
-XLA would split every kernel over the cores, but a batch's kernels are too short for that to pay, and it
-cannot split a scatter at all. On two cores, whole shares side by side take a third less time.
+XLA would split every kernel over the cores, but a batch's kernels are too short for that to pay. On two cores,
+whole shares side by side take a third less time. NumPy joins the results, so nothing is compiled for that.
 """
 
 import concurrent.futures
+import contextlib
 import functools
-import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 
-from jboot._core.tracing import jax_option
-
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from jboot._core.caches import cached
+from jboot._core.compiler import Effort, compile_for_cpu
+from jboot._core.tracing import jax_option, to_device
+from jboot._core.types import PyTree
+from jboot._driver.devices import Placement, count_cores
+from jboot._driver.loop import Loop, Part
+from jboot._driver.plan import Plan
+from jboot._driver.program import Outputs, Program
+from jboot._driver.progress import Report
+from jboot._functions.steps import abstract
+from jboot._random.twins import on_one_core
 
 
 @functools.cache
@@ -25,38 +33,110 @@ def _pool() -> concurrent.futures.Executor:
 
 
 def _start(work: Callable[[], Any]) -> Callable[[], Any]:
-    """Hands work to the pool, and returns the way to its result."""
+    """Hands work to the pool, and returns the way to its result. If no thread has begun it by then, the caller does."""
     try:
-        return _pool().submit(work).result
+        future = _pool().submit(work)
     except RuntimeError:  # pools close when the main thread ends, though the user's other threads go on
         return work
+    return lambda: work() if future.cancel() else future.result()
 
 
-class SideBySide:
-    """Calls a jitted function on several lists of arguments at once, and waits for the results."""
-
-    def __init__(self, jitted: Any) -> None:
-        self._jitted = jitted
-        self._compiled: dict[Any, Callable[..., Any]] = {}
-
-    def __call__(self, calls: Sequence[tuple[Any, ...]]) -> list[Any]:
-        places = () if len(calls) == 1 else tuple(map(_place, jax.tree.leaves(calls[0])))
-        # Programs that span devices must reach them all in one order.
-        spread = any(place is not None and place.num_devices > 1 for place in places)
-        if len(calls) == 1 or spread or not jax.sharding.get_abstract_mesh().empty:
-            return [jax.block_until_ready(self._jitted(*arguments)) for arguments in calls]
-        # JAX's settings belong to a thread, so the others get a program that is already compiled.
-        if places not in self._compiled:
-            self._compiled[places] = self._jitted.lower(*calls[0]).compile()
-        function, x64 = self._compiled[places], jax_option("jax_enable_x64")
-
-        def call(arguments: tuple[Any, ...]) -> Any:
-            with jax.enable_x64(x64):
-                return jax.block_until_ready(function(*arguments))
-
-        others = [_start(functools.partial(call, arguments)) for arguments in calls[1:]]
-        return [call(calls[0]), *(finish() for finish in others)]
+def _compile(function: Callable[..., Any], avals: Any, effort: Effort, device: Any) -> Callable[[], Any]:
+    """Lowers now, under this thread's settings of JAX, and compiles in the background."""
+    with jax.default_device(device), on_one_core() if effort.one_core else contextlib.nullcontext():
+        lowered = jax.jit(function).lower(*jax.tree.map(abstract, avals))
+    return _start(functools.partial(compile_for_cpu, lowered, effort))
 
 
-def _place(leaf: Any) -> jax.sharding.Sharding | None:
-    return leaf.sharding if isinstance(leaf, jax.Array) and leaf.committed else None
+@cached
+def _one_batch(program: Program, count: int, effort: Effort, device: Any) -> Callable[..., tuple[Part, PyTree]]:
+    def run(arguments: list[Any]) -> tuple[Part, PyTree]:
+        shared, once = program.prepare(arguments)
+        part = Loop(program, count, 1).batch(shared, 0, count)
+        return part._replace(summed=jax.tree.map(lambda x: x[0], part.summed)), once
+
+    return _compile(run, (program.trace.avals,), effort, device)()
+
+
+@cached
+def _two_stages(program: Program, batch_size: int, n_batches: int, efforts: tuple[Effort, Effort], device: Any) -> Any:
+    """The shared work and the loop. Nothing in them depends on B."""
+    prepare = _compile(program.prepare, (program.trace.avals,), efforts[0], device)
+    avals = [slot.aval for slot in program.shared], jax.typeof(np.zeros(2, np.int32))
+    loop = _compile(Loop(program, batch_size, n_batches).batches_until, avals, efforts[1], device)()
+    return prepare(), loop
+
+
+def _is_flagged(part: Part) -> bool:
+    return part.needs_fallback is not None and bool(np.asarray(part.needs_fallback).any())
+
+
+class _Results:
+    """Room for the whole run, into which each thread writes its share."""
+
+    def __init__(self, shapes: Outputs, count: int, n_threads: int) -> None:
+        self.stacked = jax.tree.map(lambda out: np.empty((count, *out.shape), out.dtype), shapes.stacked)
+        self._sums = [jax.tree.map(lambda out: np.zeros(out.shape, out.dtype), shapes.summed) for _ in range(n_threads)]
+
+    def write(self, thread: int, start: int, stop: int, part: Part) -> None:
+        for whole, values in zip(jax.tree.leaves(self.stacked), jax.tree.leaves(part.stacked), strict=True):
+            whole[start:stop] = np.asarray(values)[: stop - start]
+        for total, term in zip(jax.tree.leaves(self._sums[thread]), jax.tree.leaves(part.summed), strict=True):
+            with np.errstate(all="ignore"):
+                total += np.asarray(term)[0]
+
+    def summed(self) -> PyTree:
+        with np.errstate(all="ignore"):
+            return jax.tree.map(lambda *sums: functools.reduce(np.add, sums), *self._sums)
+
+
+def run_on_threads(
+    program: Program,
+    plan: Plan,
+    arguments: list[Any],
+    count: int,
+    where: Placement,
+    report: Report,
+    check: Callable[[PyTree], None],
+) -> Outputs | None:
+    """Returns None if some resample needs a fallback that the program lacks."""
+    target = where.device if where.committed else None
+    if plan.batch_size == count:
+        part, once = _one_batch(program, count, plan.effort, where.device)(arguments)
+        jax.block_until_ready(jax.tree.leaves(part)[0])  # a host function's error must arrive here
+        check(once)
+        outputs = Outputs(part.stacked, part.summed, once)
+        return None if _is_flagged(part) else outputs if target is None else jax.device_put(outputs, target)
+
+    efforts = plan.shared_effort, plan.effort
+    prepare, loop = _two_stages(program, plan.batch_size, plan.batches_per_call, efforts, where.device)
+    shared, once = prepare(arguments)
+    check(once)
+    results, abandoned = _Results(program.trace.shapes, count, plan.n_threads), threading.Event()
+    x64 = jax_option("jax_enable_x64")
+
+    def run_share(thread: int) -> None:
+        end = min((thread + 1) * plan.share, count)
+        for start in range(thread * plan.share, end, plan.call_size):
+            stop = min(start + plan.call_size, end)
+            with jax.enable_x64(x64), jax.transfer_guard_host_to_device("allow"):  # settings belong to a thread
+                part = loop(shared, np.array([start, stop], np.int32))
+            if abandoned.is_set() or _is_flagged(part):
+                return abandoned.set()
+            results.write(thread, start, stop, part)
+            if thread == 0:
+                report(min(stop * plan.n_threads, count))
+        return None
+
+    others = [_start(functools.partial(run_share, thread)) for thread in range(1, plan.n_threads)]
+    try:
+        run_share(0)
+        for finish in others:
+            finish()
+    except BaseException:  # such as Ctrl-C
+        abandoned.set()
+        raise
+    if abandoned.is_set():
+        return None
+    stacked, summed = to_device((results.stacked, results.summed()), target)
+    return Outputs(stacked, summed, once)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboot._core.numerics import real
+from jboot._core.numerics import float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
 from jboot._inputs.data import check_rows
@@ -18,7 +18,7 @@ from jboot._inputs.precision import as_floats, as_numbers
 
 def checked_weights(weights: Any, n: int) -> Any:
     if weights is None:
-        return np.ones(n, real())
+        return np.ones(n, float_dtype())
     weights = as_floats(weights, "weights")
     if weights.shape != (n,):
         raise ValueError(f"weights must have one entry for each row, shape ({n},), but has shape {weights.shape}.")
@@ -30,7 +30,7 @@ def checked_weights(weights: Any, n: int) -> Any:
 def _floats(leaf: Any) -> Any:
     if leaf.dtype.kind == "c":
         raise TypeError("data must be real, but holds complex numbers. Pass their real and imaginary parts.")
-    return leaf.astype(real())
+    return leaf.astype(float_dtype())
 
 
 def without_offset(leaf: Any) -> Any:
@@ -56,7 +56,7 @@ def as_vector(values: Any, name: str, dtype: Any = None) -> Vector:
     if len(leaves) != 1 or leaves[0].shape[1:] not in ((), (1,)):
         shapes = ", ".join(str(leaf.shape) for leaf in leaves)
         raise ValueError(f"{name} must hold one number for each row, but has shape {shapes}.")
-    return leaves[0].reshape(-1).astype(dtype or real())
+    return leaves[0].reshape(-1).astype(dtype or float_dtype())
 
 
 def as_matrix(values: Any, name: str, dtype: Any = None) -> Matrix:
@@ -66,7 +66,7 @@ def as_matrix(values: Any, name: str, dtype: Any = None) -> Matrix:
     leaves = jax.tree.leaves(values)
     if any(leaf.ndim > 2 for leaf in leaves):
         raise ValueError(f"{name} must be a vector or a matrix, but has shape {leaves[0].shape}.")
-    columns = [(leaf[:, None] if leaf.ndim == 1 else leaf).astype(dtype or real()) for leaf in leaves]
+    columns = [(leaf[:, None] if leaf.ndim == 1 else leaf).astype(dtype or float_dtype()) for leaf in leaves]
     return columns[0] if len(columns) == 1 else (np if is_concrete(columns) else jnp).concatenate(columns, axis=1)
 
 

@@ -10,13 +10,14 @@ from jax.scipy.special import xlogy
 
 from jboot._core.alerts import explain
 from jboot._core.numerics import epsilon
-from jboot._core.tracing import compiled, is_concrete
+from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._estimators.arguments import regression_pair, rows_and_weights
 from jboot._estimators.least_squares import ols, without_gaps
 from jboot._estimators.linalg import SINGULAR, basis_of, factor, in_a_sound_basis, inverse_root
 from jboot._estimators.moments import weighted_gram
 from jboot._functions.estimators import faster_unweighted
+from jboot._functions.tasks import compiled
 
 FAMILIES = ("binomial", "poisson")
 _MOST_STEPS = 100
@@ -128,7 +129,7 @@ def _likely_variances(x: Matrix, y: Vector, family: str) -> Vector:
     return 1 / jnp.maximum(distances.max(axis=1) / 100, 1) ** 2
 
 
-@compiled(static=("family",))
+@compiled
 def _glm(x: Matrix, y: Vector, weights: Weights | None, family: str) -> Vector:
     ones = jnp.ones_like(y)
     w = ones if weights is None else weights

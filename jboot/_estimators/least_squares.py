@@ -8,14 +8,15 @@ import numpy as np
 from jax import Array, lax
 
 from jboot._core.alerts import explain, explaining_failures
-from jboot._core.numerics import finite_or_zero, magnitude, real, rescaled
-from jboot._core.tracing import compiled, is_concrete
+from jboot._core.numerics import finite_or_zero, float_dtype, magnitude, rescaled
+from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
-from jboot._driver.rare import where_rarely
+from jboot._driver.fallbacks import with_fallback
 from jboot._estimators.arguments import as_matrix, regression_pair, rows_and_weights
 from jboot._estimators.linalg import basis_of, factor, in_a_sound_basis
 from jboot._estimators.moments import weighted_gram
 from jboot._functions.estimators import faster_unweighted
+from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays, refuse_unreadable
 from jboot._inputs.data import check_rows, read_whole
@@ -30,7 +31,7 @@ SINGULAR_DESIGN = (
 def without_gaps(x: Matrix, y: Vector, weights: Weights, valid: Array | bool = True) -> tuple[Matrix, Vector, Array]:
     """Zeroes the rows that cannot be used, and says whether all of those have weight 0."""
     usable = jnp.isfinite(x).all(axis=1) & jnp.isfinite(y) & valid
-    spoiled = where_rarely(~usable.all(), lambda: (~usable & (weights > 0)).any(), jnp.array(False))
+    spoiled = with_fallback(~usable.all(), lambda: (~usable & (weights > 0)).any(), jnp.array(False))
     return finite_or_zero(x), jnp.where(usable, y, 0), ~spoiled
 
 
@@ -97,7 +98,7 @@ def ridge(data: Any, weights: Any = None, *, penalty: Any) -> Vector:
         True
     """
     penalty = options.traceable_number("penalty", penalty, 0, ends="[)")
-    return _fit(data, weights, (np if is_concrete(penalty) else jnp).asarray(penalty, real()))
+    return _fit(data, weights, (np if is_concrete(penalty) else jnp).asarray(penalty, float_dtype()))
 
 
 def add_intercept(x: Any) -> Matrix:

@@ -6,16 +6,18 @@ Batched LAPACK calls can deadlock on a CPU, and the gradient of `lstsq` is wrong
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jboot._core.numerics import epsilon, magnitude
 from jboot._core.types import Matrix, Scalar, Vector, Weights
-from jboot._driver.rare import where_rarely
+from jboot._driver.fallbacks import with_fallback
 
 SINGULAR = 20  # an eigenvalue within this many rounding errors of zero is zero
 
 
+@jax.jit
 def inverse_root(gram: Matrix) -> Matrix:
     """The upper triangular T for which TᵀGT = I. It is NaN unless G is positive definite."""
     size = len(gram)
@@ -45,6 +47,7 @@ class Factored(NamedTuple):
         )
 
 
+@jax.jit
 def factor(gram: Matrix, noise: Scalar | float = 0.0) -> Factored:
     """For a matrix in a basis where it should be well conditioned. `noise` is its entries' relative error."""
     fixed = lax.stop_gradient(gram)
@@ -70,8 +73,13 @@ class Basis(NamedTuple):
 
 def basis_of(x: Matrix, weights: Weights | None = None) -> Basis:
     """Orthonormal under the weights. Any invertible T gives the same fit, so T is a constant to derivatives."""
+    return _basis(x, jnp.ones(len(x), x.dtype) if weights is None else weights)
+
+
+@jax.jit  # a fit needs it up to three times, which then share one trace
+def _basis(x: Matrix, weights: Weights) -> Basis:
     fixed, eye = lax.stop_gradient(x), jnp.eye(x.shape[1], dtype=x.dtype)
-    roots = jnp.ones((len(x), 1), x.dtype) if weights is None else jnp.sqrt(lax.stop_gradient(weights))[:, None]
+    roots = jnp.sqrt(lax.stop_gradient(weights))[:, None]
     # With an intercept the other columns can be centred, which for calendar years loses no digit at all.
     constant = (fixed == fixed[:1]).all(axis=0) & (fixed[0] != 0)
     intercept = constant & (jnp.cumsum(constant.astype(jnp.int32)) == 1)
@@ -108,7 +116,7 @@ def in_a_sound_basis(fit: Callable[[Weights | None], Vector], weights: Weights |
     A resample can be well posed and yet look singular in the shared basis: one that omits a far outlier does.
     """
     shared = fit(None)
-    return shared if weights is None else where_rarely(jnp.isnan(shared).any(), lambda: fit(weights), shared)
+    return shared if weights is None else with_fallback(jnp.isnan(shared).any(), lambda: fit(weights), shared)
 
 
 def _intercept_column(x: Matrix, intercept: Array) -> Matrix:

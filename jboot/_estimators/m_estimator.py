@@ -9,19 +9,19 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jboot._core.alerts import explain
-from jboot._core.numerics import count_rows, epsilon, real
+from jboot._core.numerics import count_rows, epsilon, float_dtype
 from jboot._core.records import Record, static
-from jboot._core.tracing import compiled
 from jboot._core.types import PyTree, Scalar, Vector, Weights
 from jboot._estimators.arguments import checked_weights
 from jboot._estimators.minimise import Objective, Search, Test, descend, descend_in_any_units, polish, solve_hessian
-from jboot._functions.functions import Function
+from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.models import as_parameters, check_optimizer, row_losses
+from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows
 from jboot._inputs.precision import narrow
-from jboot._random.bits import coin_flips
+from jboot._random.variates import coin_flips
 
 _NEAR = 0.05  # a gradient this small beside one row's is close enough for Newton's steps to finish
 _NOT_CONVERGED = (
@@ -31,7 +31,7 @@ _NOT_CONVERGED = (
 
 
 class MEstimator(Record):
-    loss: Function = static()
+    loss: AnyFunction
     init: PyTree
     optimizer: Any = static()
     max_steps: int = static()
@@ -84,7 +84,7 @@ def _fit(model: MEstimator, data: PyTree, weights: Weights | None) -> tuple[PyTr
         near = search.finished | test_at(search.position, _NEAR)(jax.grad(objective)(search.position))
         position, strict, at_rounding = polish(objective, search.position)
         small = small_at(position)(jax.grad(objective)(position)) | (at_rounding & (model.tolerance is None))
-        return position, (near & strict & small).astype(real())  # an auxiliary output must be a float
+        return position, (near & strict & small).astype(float_dtype())  # an auxiliary output must be a float
 
     def solution(w: Weights, start: Vector) -> tuple[Vector, Array]:
         objective = objective_for(w)
@@ -97,7 +97,7 @@ def _fit(model: MEstimator, data: PyTree, weights: Weights | None) -> tuple[PyTr
         )
         return position, converged > 0
 
-    position, converged = solution(jnp.ones(n, real()), lax.stop_gradient(init))
+    position, converged = solution(jnp.ones(n, float_dtype()), lax.stop_gradient(init))
     if weights is not None:  # the full sample's fit ignores the weights, so the driver makes it once
         position, converged = solution(weights, lax.stop_gradient(jnp.where(converged, position, init)))
     return unravel(jnp.where(converged, position, jnp.nan)), converged
@@ -130,7 +130,7 @@ def m_estimator(
         3.0
     """
     return MEstimator(
-        Function(loss, "loss"),
+        as_function(loss, "loss"),
         as_parameters(init),
         check_optimizer(optimizer),
         options.whole_number("max_steps", max_steps),

@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array, lax
 
 from jboot._core.numerics import finite_or_zero, magnitude, rescaled, safe_sqrt
-from jboot._core.tracing import compiled
 from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
-from jboot._driver.rare import where_rarely
+from jboot._driver.fallbacks import with_fallback
 from jboot._estimators.arguments import as_matrix, frequencies, is_pair, pair_of_vectors, rows_and_weights
 from jboot._functions.estimators import faster_unweighted
+from jboot._functions.tasks import compiled
 from jboot._inputs import options
-from jboot._random.cpu import stage
 
 _FEATURE_CELLS = 2**25  # per-row products take n × k² / 2 cells; past this, multiply the matrices instead
 _CANCELLATION = 64  # a difference this much smaller than its terms is worked out again another way
@@ -55,13 +54,13 @@ def weighted_mean(x: Array, weights: Weights) -> Array:
     usual = centre[0] + _weighted_sums(weights, clean - centre) / total
 
     def uncentred() -> Vector:
-        present = (weights > 0).astype(weights.dtype)
-        up, down = (present @ (~(sign * columns < jnp.inf)).astype(x.dtype) > 0 for sign in (1, -1))
-        return weights @ clean / total + jnp.where(up, jnp.inf, 0) - jnp.where(down, jnp.inf, 0)
+        unbounded = [(~(sign * columns < jnp.inf)).astype(x.dtype) for sign in (1, -1)]  # NaN is both
+        sums, up, down = (weights @ jnp.concatenate([clean, *unbounded], axis=1)).reshape(3, -1)
+        return sums / total + jnp.where(up > 0, jnp.inf, 0) - jnp.where(down > 0, jnp.inf, 0)
 
     # Outliers of weight 0 would swamp the other rows, and infinite ones would give 0 × inf.
     swamped = _CANCELLATION * jnp.abs(usual) < jnp.abs(centre[0])
-    return where_rarely(swamped | ~jnp.isfinite(size), uncentred, usual).reshape(x.shape[1:])
+    return with_fallback(swamped | ~jnp.isfinite(size), uncentred, usual).reshape(x.shape[1:])
 
 
 def _second_moments(x: Matrix, weights: Weights, crossed: bool) -> tuple[Array, Vector]:
@@ -83,7 +82,7 @@ def _second_moments(x: Matrix, weights: Weights, crossed: bool) -> tuple[Array, 
         return ((d * weights[:, None]).T @ d if crossed else weights @ d**2) / total
 
     lost = (means**2 > _CANCELLATION * (jnp.diagonal(usual) if crossed else usual)) | ~jnp.isfinite(x).all(axis=0)
-    return where_rarely(lost.any(), two_passes, usual), unit
+    return with_fallback(lost.any(), two_passes, usual), unit
 
 
 def _correction(weights: Weights, ddof: float) -> Scalar | float:
@@ -98,27 +97,18 @@ def _mean(data: PyTree, weights: Weights) -> PyTree:
     return jax.tree.map(lambda x: weighted_mean(x, weights), data)
 
 
-def _sum_about(x: Array, offset: Array) -> Array:
-    """Σ (x − offset). Adding eight stretches as it subtracts takes half the time on a CPU."""
-    size = len(x) // 8
-    if size < 32:
-        return (x - offset).sum(axis=0)
-    stretches = stage(lambda: functools.reduce(jnp.add, (x[i * size : (i + 1) * size] - offset for i in range(8))))
-    return stretches.sum(axis=0) + (x[8 * size :] - offset).sum(axis=0)
-
-
 @compiled
 def _plain_mean(data: PyTree) -> PyTree:
     def of_leaf(x: Array) -> Array:
         # Of a few rows, the one nearest zero: it removes an offset, and is not an outlier.
         rows = [finite_or_zero(lax.stop_gradient(x[i])) for i in (0, len(x) // 2, -1)]
         offset = jnp.clip(0, functools.reduce(jnp.minimum, rows), functools.reduce(jnp.maximum, rows))
-        return offset + _sum_about(x, offset[None]) / len(x)
+        return offset + (x - offset[None]).sum(axis=0) / len(x)
 
     return jax.tree.map(of_leaf, data)
 
 
-@compiled(static=("ddof", "root"))
+@compiled
 def _spread(data: PyTree, weights: Weights, ddof: float, root: bool) -> PyTree:
     def of_leaf(x: Array) -> Array:
         variances, unit = _second_moments(_columns(x), weights, crossed=False)
@@ -128,7 +118,7 @@ def _spread(data: PyTree, weights: Weights, ddof: float, root: bool) -> PyTree:
     return jax.tree.map(of_leaf, data)
 
 
-@compiled(static=("ddof",))
+@compiled
 def _association(data: PyTree, weights: Weights, ddof: float | None) -> Array:
     """The covariance or, with no `ddof`, the correlation."""
     x = jnp.stack(pair_of_vectors(data), axis=1) if is_pair(data) else as_matrix(data, "data")

@@ -9,16 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import ndtri
 
-from jboot._core.numerics import along_rows, epsilon, finite_or_zero, real, safe_divide
-from jboot._core.tracing import compiled, is_concrete
+from jboot._core.gathers import take, take_shared
+from jboot._core.numerics import along_rows, epsilon, finite_or_zero, float_dtype, safe_divide
+from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree, Scalar, Vector, Weights
-from jboot._driver.rare import where_rarely
+from jboot._driver.fallbacks import with_fallback
 from jboot._estimators.arguments import frequencies, pair_of_vectors, rows_and_weights
+from jboot._functions.tasks import compiled
 from jboot._inputs import options
-from jboot._random.gathers import take, take_shared
-from jboot._reductions.order import argsort
+from jboot._random.rows import argsort
 
 
 class _Sorted(NamedTuple):
@@ -35,37 +35,41 @@ class _Sorted(NamedTuple):
     spoiled: Array  # a row of positive weight is NaN
 
 
+@jax.jit
 def _sort(x: Vector, weights: Weights) -> _Sorted:
     n = len(x)
     width = 2 ** math.ceil(math.log2(n) / 2)
     order = jnp.pad(argsort(x), (0, -n % width), mode="edge")
     blocks = jnp.where(jnp.arange(len(order)) < n, take_shared(weights, order), 0).reshape(-1, width)
     gaps = jnp.isnan(x)
-    spoiled = where_rarely(gaps.any(), lambda: (gaps & (weights > 0)).any(), jnp.array(False))
+    spoiled = with_fallback(gaps.any(), lambda: (gaps & (weights > 0)).any(), jnp.array(False))
     return _Sorted(take(x, order), blocks, blocks.sum(axis=1), *frequencies(weights), spoiled)
 
 
-def _first_past(masses: Vector, before: Scalar, target: Scalar, closed: bool) -> tuple[Array, Scalar]:
-    """The entry of positive mass that holds `target`, and the mass up to its start."""
-    ends = before + jnp.cumsum(masses)
-    reach = lax.stop_gradient(jnp.where(masses > 0, ends, -jnp.inf))
-    found = jnp.argmax((reach >= target if closed else reach > target) | (reach == reach.max()))
-    return found, ends[found] - masses[found]
+def _first_past(masses: Vector, before: Scalar, target: Scalar, closed: Array) -> tuple[Array, Scalar, Scalar]:
+    """The entry of positive mass that holds `target`, or else the last, with the mass up to its start and end."""
+    places = lax.iota(jnp.int32, len(masses))
+    ends = before + masses @ (places[:, None] <= places[None]).astype(masses.dtype)  # one kernel; `cumsum` takes five
+    past = (ends > target) | (closed & (ends == target))
+    # One minimum finds both: the entries that are past come first, in order, and then the others in reverse.
+    best = jnp.where(masses > 0, jnp.where(past, places - 2 * len(masses), -places), 0).min()
+    found = jnp.where(best < -len(masses), best + 2 * len(masses), -best)
+    end = take(ends, found)
+    return found, end - take(masses, found), end
 
 
-def _locate(column: _Sorted, target: Scalar, closed: bool) -> tuple[Array, Scalar, Scalar]:
+def _locate(column: _Sorted, target: Scalar, closed: Array) -> tuple[Array, Scalar, Scalar]:
     """The sorted row that holds `target`, with the total frequency before it and up to its end."""
-    block, before = _first_past(column.factor * column.block_sums, jnp.zeros_like(target), target, closed)
-    masses = column.factor * column.blocks[block]
-    row, before = _first_past(masses, before, target, closed)
-    return block * len(masses) + row, before, before + masses[row]
+    block, before, _ = _first_past(column.factor * column.block_sums, jnp.zeros_like(target), target, closed)
+    row, before, end = _first_past(column.factor * take(column.blocks, block), before, target, closed)
+    return block * column.blocks.shape[1] + row, before, end
 
 
 def _window_mean(column: _Sorted, start: Scalar, width: Scalar | float, narrow: bool) -> Scalar:
     """The mean of the step quantile function over [start, start + width]."""
-    first, _, first_end = _locate(column, start, closed=False)
-    last, last_start, _ = _locate(column, start + width, closed=True)
-    low, high = column.values[first], column.values[last]
+    is_end = lax.iota(jnp.int32, 2) > 0
+    rows, starts, ends = jax.vmap(_locate, (None, 0, 0))(column, start + jnp.where(is_end, width, 0), is_end)
+    (first, last), first_end, last_start, (low, high) = rows, ends[0], starts[1], take(column.values, rows)
     base = finite_or_zero(low)
 
     def between() -> Scalar:
@@ -74,7 +78,7 @@ def _window_mean(column: _Sorted, start: Scalar, width: Scalar | float, narrow: 
         return column.factor * (masses * jnp.where(inside, column.values - base, 0)).sum()
 
     # Under whole weights, a window of width 1 touches two rows and has nothing between them.
-    inner = where_rarely(last_start > first_end, between, jnp.zeros_like(low)) if narrow else between()
+    inner = with_fallback(last_start > first_end, between, jnp.zeros_like(low)) if narrow else between()
     upper = jnp.where(last > first, (width - (last_start - start)) * (high - base), 0)
     value = jnp.where(jnp.isfinite(low), base + (inner + upper) / width, jnp.where(high == -low, jnp.nan, low))
     return jnp.where(column.spoiled | ~(column.total > 0), jnp.nan, value)
@@ -100,7 +104,7 @@ def _influence_term_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
         return zero, jnp.zeros_like(zero)
     column = _sort(x, lax.stop_gradient(weights))
     # Hall and Sheather's bandwidth, for the 95% level.
-    z = ndtri(jnp.clip(lax.stop_gradient(q), 1e-6, 1 - 1e-6))
+    z = math.sqrt(2) * lax.erf_inv(2 * jnp.clip(lax.stop_gradient(q), 1e-6, 1 - 1e-6) - 1)
     reach = (1.5 * 1.96**2 * jnp.exp(-(z**2)) / (2 * math.pi) / (2 * z**2 + 1) / column.total) ** (1 / 3)
     levels = jnp.clip(q + jnp.stack([-reach, reach]), 0, 1)
     low, high = jax.vmap(_quantile_of, (None, 0))(column, levels)
@@ -135,7 +139,7 @@ def _quantile(data: PyTree, weights: Weights, q: Array) -> PyTree:
     return _by_column(of_column, data)
 
 
-@compiled(static=("proportion",))
+@compiled
 def _trimmed_mean(data: PyTree, weights: Weights, proportion: float) -> PyTree:
     def of_column(x: Vector) -> Scalar:
         column = _sort(x, weights)
@@ -145,7 +149,7 @@ def _trimmed_mean(data: PyTree, weights: Weights, proportion: float) -> PyTree:
     return _by_column(of_column, data)
 
 
-@compiled(static=("sign",))
+@compiled
 def _extreme(data: PyTree, weights: Weights, sign: int) -> PyTree:
     def of_leaf(x: Array) -> Array:
         present = along_rows(weights > 0, x)
@@ -176,7 +180,7 @@ def quantile(data: Any, weights: Any = None, *, q: Any) -> PyTree:
         >>> float(jboot.stats.quantile([1.0, 2.0, 3.0, 4.0, 20.0], q=0.75))
         4.0
     """
-    return _quantile(*rows_and_weights(data, weights), options.probabilities("q", q).astype(real()))
+    return _quantile(*rows_and_weights(data, weights), options.probabilities("q", q).astype(float_dtype()))
 
 
 def median(data: Any, weights: Any = None) -> PyTree:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboot._core.numerics import magnitude, real, rescaled, safe_divide
-from jboot._core.tracing import compiled, is_concrete
+from jboot._core.numerics import float_dtype, magnitude, rescaled, safe_divide
+from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector
 from jboot._estimators.arguments import as_matrix, as_vector, without_offset
+from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._inputs.data import read_whole
 
@@ -66,20 +67,20 @@ def levinson(gamma: Vector) -> tuple[Vector, Vector]:
     return phi, jnp.concatenate([gamma[:1], variances])
 
 
-@compiled(static=("max_lag",))
+@compiled
 def _acf(x: Vector, max_lag: int) -> Vector:
     gamma = autocovariances(standardised(x)[0], max_lag)
     return gamma / gamma[0]
 
 
-@compiled(static=("order",))
+@compiled
 def _yule_walker(x: Vector, order: int) -> tuple[Vector, Scalar]:
     z, _, unit = standardised(x)
     phi, variances = levinson(autocovariances(z, order))
     return phi, variances[-1] * unit * unit
 
 
-@compiled(static=("most",))
+@compiled
 def order_by_aic(x: Vector, most: int) -> Array:
     variances = levinson(autocovariances(standardised(x)[0], most))[1]
     return jnp.argmin(len(x) * jnp.log(jnp.maximum(variances, 0)) + 2 * jnp.arange(most + 1, dtype=x.dtype))
@@ -158,4 +159,4 @@ def block_length(x: Any) -> BlockLength:
         1.0
     """
     series = _series(x)
-    return lengths_of(series.astype(real()) if hasattr(series, "dtype") else as_matrix(series, "x"))
+    return lengths_of(series.astype(float_dtype()) if hasattr(series, "dtype") else as_matrix(series, "x"))

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboot._core.alerts import explaining_failures, warn
-from jboot._core.numerics import real
+from jboot._core.caches import F
+from jboot._core.numerics import float_dtype
 from jboot._core.records import Record, static
-from jboot._core.tracing import F, full_precision, is_concrete
+from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree, Weights
-from jboot._functions.functions import WEIGHT_NAMES, Function, weights_parameter
-from jboot._functions.hints import hinting, read_as_weighted
+from jboot._functions.function import AnyFunction, FixedFunction, as_function
+from jboot._functions.hints import ESTIMATOR, hinting, read_as_weighted
 from jboot._functions.host import Host
+from jboot._functions.parameters import WEIGHT_NAMES, weights_parameter
 from jboot._inputs.containers import refuse_unreadable
 from jboot._inputs.data import Samples
 from jboot._inputs.options import describe
@@ -28,23 +30,12 @@ def as_statistic(output: Any) -> PyTree:
     def to_float(leaf: Any) -> jax.Array:
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float) or jnp.iscomplexobj(leaf):
             raise TypeError(f"An estimator must return real numbers, but one of its results is {describe(leaf)}.")
-        return jnp.asarray(leaf).astype(real())
+        return jnp.asarray(leaf).astype(float_dtype())
 
     refuse_unreadable(output)
     if not any(np.size(leaf) for leaf in jax.tree.leaves(output)):
         raise TypeError(f"An estimator must return an array or a pytree of arrays, but got {describe(output)}.")
     return jax.tree.map(to_float, output)
-
-
-@jax.jit
-def apply(function: Function, *arguments: PyTree) -> PyTree:
-    """Traced once for each shape, so that a result's later passes see the function as its first did."""
-    if function.is_outdated():
-        raise ValueError(
-            f"This needs to run {function} again, but a variable that it closes over has changed since the "
-            "bootstrap. Make this call before changing it, or bind the value with functools.partial."
-        )
-    return as_statistic(function(*arguments))
 
 
 def faster_unweighted(function: F) -> F:
@@ -54,9 +45,9 @@ def faster_unweighted(function: F) -> F:
 
 
 class Estimator(Record):
-    function: Function = static()
+    function: AnyFunction
     weighted: bool = static()
-    maps: tuple[Function, ...] = static(default=())
+    maps: tuple[AnyFunction, ...] = ()
     ignores_weights: bool = static(default=False)  # allowed under a scheme that makes new data
 
     @property
@@ -66,24 +57,25 @@ class Estimator(Record):
     def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None) -> PyTree:
         """A plain estimator gets no weights, and a weighted one gets ones by default."""
         unweighted = not self.weighted or (
-            weights is None and any(self.function.function is f for f in _FASTER_UNWEIGHTED)
+            weights is None and isinstance(self.function, FixedFunction) and self.function.python in _FASTER_UNWEIGHTED
         )
         arguments = () if unweighted else (samples.pack(weights or samples.ones()),)
-        value = apply(self.function, samples.data, *arguments)
+        value = as_statistic(self.function(samples.data, *arguments))
         for function in self.maps:
-            value = apply(function, value)
+            value = as_statistic(function(value))
         return value
 
     def explain(self, samples: Samples) -> None:
         """Runs it untraced, so that a built-in model can raise the cause of its failure."""
         if self.host is None:
             samples = jax.tree.map(jnp.asarray, samples)
-            with explaining_failures(), full_precision():
-                self.function(samples.data, *([samples.pack(samples.ones())] if self.weighted else []))
+            with explaining_failures():
+                self.function.python(samples.data, *([samples.pack(samples.ones())] if self.weighted else []))
 
     @property
     def host(self) -> Host | None:
-        return self.function.function if isinstance(self.function.function, Host) else None
+        python = getattr(self.function, "python", None)  # a stand-in has none
+        return python if isinstance(python, Host) else None
 
     def host_arguments(self, samples: Samples) -> tuple[Any, ...]:
         return (samples.pack([np.ones(n) for n in samples.sizes]),) if self.weighted else ()
@@ -92,20 +84,21 @@ class Estimator(Record):
         """Runs a host function once, where it can, to learn the shape of its result."""
         if self.host is None or self.host.like is not None or not is_concrete(samples):
             return self
-        parameter = weights_parameter(self.host.function.function)
-        with hinting("the host function", parameter):
+        parameter = weights_parameter(self.host.function.value)
+        with hinting("the host function", self.host.function.value):
             example = self.host.directly(samples.data, *self.host_arguments(samples))
         if isinstance(samples.data, tuple) and parameter not in (None, *WEIGHT_NAMES):
             warn(f"{read_as_weighted(parameter)} If it does take weights, name them `weights`.")
-        return self._replace(function=Function(self.host.shaped_like(example)))
+        return self._replace(function=FixedFunction(self.host.shaped_like(example), ESTIMATOR))
 
 
 def as_estimator(function: Any, name: str = "estimator") -> Estimator:
-    if isinstance(function, Estimator):
-        return function
     if not callable(function):
         raise TypeError(
             f"{name} must be a function, such as jboot.stats.mean, but got {describe(function)}. "
             f"The {name} comes before the data."
         )
-    return Estimator(Function(function), weights_parameter(function) is not None)
+    wrapped = (
+        FixedFunction(function, ESTIMATOR) if isinstance(function, Host) else as_function(function, ESTIMATOR, True)
+    )
+    return Estimator(wrapped, weights_parameter(function) is not None)

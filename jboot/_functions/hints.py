@@ -2,11 +2,13 @@
 
 import contextlib
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 
-from jboot._functions.functions import WEIGHT_NAMES
+from jboot._functions.parameters import WEIGHT_NAMES, weights_parameter
 
+ESTIMATOR = "the estimator"
 _NEEDS_VALUES = (
     jax.errors.ConcretizationTypeError,
     jax.errors.NonConcreteBooleanIndexError,
@@ -16,8 +18,8 @@ _NEEDS_VALUES = (
 
 
 @contextlib.contextmanager
-def hinting(name: str, second_parameter: str | None = None) -> Iterator[None]:
-    """Adds the likely cause to the error of a function that cannot be traced."""
+def hinting(name: str, estimator: Any = None) -> Iterator[None]:
+    """Adds the likely cause to the error of a function that cannot be traced. An `estimator` may be misread."""
     try:
         yield
     except _NEEDS_VALUES as error:
@@ -27,6 +29,7 @@ def hinting(name: str, second_parameter: str | None = None) -> Iterator[None]:
             f"jboot.host(...), which runs any Python code.\nJAX said: {str(error).splitlines()[0]}"
         ) from error
     except (AttributeError, IndexError, TypeError, ValueError) as error:
+        second_parameter = None if estimator is None else weights_parameter(estimator)
         if second_parameter is None or second_parameter in WEIGHT_NAMES:
             if any(sign in str(error) for sign in ("Tracer", "OrderedDict", "unhashable type: 'list'")):
                 error.add_note(

@@ -9,10 +9,12 @@ import jax
 import numpy as np
 
 from jboot._core.callbacks import call_on_host
-from jboot._core.numerics import real
+from jboot._core.numerics import float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
-from jboot._functions.functions import Function, weights_parameter
+from jboot._functions.fingerprint import Keyed
+from jboot._functions.function import require_callable
+from jboot._functions.parameters import weights_parameter
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import named_leaves
 from jboot._inputs.precision import loses_digits, warn_of_lost_digits
@@ -32,12 +34,12 @@ def _as_output(value: Any) -> PyTree:
 
 @dataclasses.dataclass(frozen=True)
 class Host:
-    function: Function
+    function: Keyed
     like: tuple[Any, tuple[tuple[str, tuple[int, ...]], ...]] | None  # the result's structure, and each leaf's shape
 
     @property
     def __signature__(self) -> inspect.Signature:
-        names = ["data", "weights"] if weights_parameter(self.function.function) else ["data"]
+        names = ["data", "weights"] if weights_parameter(self.function.value) else ["data"]
         return inspect.Signature([inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in names])
 
     def shaped_like(self, example: Any) -> "Host":
@@ -46,11 +48,11 @@ class Host:
         return Host(self.function, (jax.tree.structure(output), shapes))
 
     def directly(self, *args: Any) -> PyTree:
-        return _as_output(self.function(*jax.tree.map(for_numpy, args)))
+        return _as_output(self.function.value(*jax.tree.map(for_numpy, args)))
 
     def __call__(self, *args: Any) -> PyTree:
         if is_concrete(args):
-            return _as_output(self.function(*args))
+            return _as_output(self.function.value(*args))
         if self.like is None:
             raise TypeError(
                 "Under jit or vmap, or inside another function, a host estimator cannot be run to learn the "
@@ -59,7 +61,7 @@ class Host:
         leaves, structure = jax.tree.flatten(args)
         result_structure, shapes = self.like
         ranks = [np.ndim(x) for x in leaves]
-        results = [jax.ShapeDtypeStruct(shape, real()) for _, shape in shapes]
+        results = [jax.ShapeDtypeStruct(shape, float_dtype()) for _, shape in shapes]
 
         @jax.custom_jvp
         def call(*leaves: Any) -> Any:
@@ -84,7 +86,7 @@ class Host:
                 )
             for name, value in values.items():
                 results[name][i] = value
-        narrowed = [result.astype(real()) for result in results.values()]
+        narrowed = [result.astype(float_dtype()) for result in results.values()]
         if batch and batch[0] > 20 and any(map(loses_digits, results.values(), narrowed)):
             warn_of_lost_digits(_RESULT)
         return narrowed
@@ -108,5 +110,6 @@ def host(function: Callable[..., Any], *, like: Any = None) -> Callable[..., Any
         >>> float(result.estimate)
         3.0
     """
-    estimator = function if isinstance(function, Host) else Host(Function(function), None)
+    require_callable(function, "function")
+    estimator = function if isinstance(function, Host) else Host(Keyed(function), None)
     return estimator if like is None else estimator.shaped_like(like)

@@ -7,13 +7,12 @@ from typing import Any
 
 import jax
 
-from jboot._core.numerics import real
-from jboot._core.tracing import calling_user_code, full_precision
-from jboot._core.types import PyTree, Weights
-from jboot._functions.closures import reads_parameter
+from jboot._core.types import PyTree
 from jboot._functions.estimators import Estimator
-from jboot._functions.functions import inputs_read, weights_parameter
-from jboot._functions.hints import hinting
+from jboot._functions.function import AnyFunction
+from jboot._functions.parameters import reads_parameter, weights_parameter
+from jboot._functions.steps import inputs_read
+from jboot._functions.tasks import cached_by_shape
 from jboot._inputs.data import Samples
 from jboot._inputs.untraced import leaves_taken
 
@@ -26,32 +25,15 @@ class Inspection:
     weights_read: tuple[bool, ...]  # for each sample
 
 
-def cached_by_shape(function: Callable[[Any, Samples], Any]) -> Callable[[Any, Samples], Any]:
-    """For a function of a record that holds no arrays, and of the shapes of the data."""
-
-    @functools.lru_cache(maxsize=256)
-    def on_shapes(estimator: Any, structure: Any, shapes: tuple[Any, ...], dtype: Any) -> Any:
-        return function(
-            estimator.unflatten([]), jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*s) for s in shapes])
-        )
-
-    def call(estimator: Any, samples: Samples) -> Any:
-        leaves, structure = jax.tree.flatten(samples)
-        return on_shapes(jax.tree.structure(estimator), structure, tuple((x.shape, x.dtype) for x in leaves), real())
-
-    return call
-
-
-def _weight_shapes(samples: Samples) -> tuple[jax.ShapeDtypeStruct, ...]:
-    return tuple(jax.ShapeDtypeStruct((n,), real()) for n in samples.sizes)
+def _forward(estimator: Estimator, samples: Samples) -> Any:
+    return jax.make_jaxpr(lambda *arguments: estimator(*arguments), return_shape=True)(samples, samples.ones())
 
 
 @cached_by_shape
 def inspect_estimator(estimator: Estimator, samples: Samples) -> Inspection:
-    with calling_user_code(), hinting("the estimator", weights_parameter(estimator.function.function)):
-        read = inputs_read(jax.make_jaxpr(Estimator.__call__)(estimator, samples, _weight_shapes(samples)))
+    read = inputs_read(_forward(estimator, samples)[0])
     split = len(read) - len(samples.parts)
-    inner = None if estimator.host is None else estimator.host.function.function
+    inner = None if estimator.host is None else estimator.host.function.value
     looks = inner is None or reads_parameter(inner, weights_parameter(inner))  # a callback hides it from JAX
     return Inspection(tuple(read[:split]), tuple(looks and flag for flag in read[split:]))
 
@@ -62,20 +44,28 @@ def has_weight_gradient(estimator: Estimator, samples: Samples) -> bool:
     if not estimator.weighted or estimator.host is not None:
         return False
 
-    def pull_back(cotangent: PyTree, samples: Samples, weights: tuple[Weights, ...]) -> PyTree:
-        return jax.vjp(lambda w: estimator(samples, w), weights)[1](cotangent)
+    def pull_back(cotangent: PyTree) -> PyTree:
+        return jax.vjp(lambda w: estimator(samples, w), samples.ones())[1](cotangent)
 
-    weights = _weight_shapes(samples)
-    with calling_user_code():
-        forward, shapes = jax.make_jaxpr(Estimator.__call__, return_shape=True)(estimator, samples, weights)
+    forward, shapes = _forward(estimator, samples)
     try:
-        with full_precision():
-            backward = inputs_read(jax.make_jaxpr(pull_back)(shapes, samples, weights))
+        backward = inputs_read(jax.make_jaxpr(pull_back)(shapes))
     except (NotImplementedError, TypeError, ValueError):  # a while loop or a callback, say
         return False
     count = len(forward.out_avals)
-    varies = [any(inputs_read(forward, [j == i for j in range(count)])[-len(weights) :]) for i in range(count)]
+    varies = [any(inputs_read(forward, [j == i for j in range(count)])[-len(samples.parts) :]) for i in range(count)]
     return any(varies) and all(backward[i] for i in range(count) if varies[i])
+
+
+@cached_by_shape
+def reads_its_key(function: AnyFunction) -> bool:
+    return any(inputs_read(jax.make_jaxpr(lambda key: function(key))(jax.random.key(0, impl="threefry2x32"))))
+
+
+def lazily_read(function: Callable[[Any], Any], data: Any) -> Callable[[int], bool]:
+    """Says whether a function reads the i-th leaf of data, and traces it only if asked."""
+    flags = functools.cache(lambda: inputs_read(jax.make_jaxpr(function)(data)))
+    return lambda i: flags()[i]
 
 
 def leaves_read(estimator: Estimator, samples: Samples) -> Callable[[int], bool]:
@@ -84,5 +74,5 @@ def leaves_read(estimator: Estimator, samples: Samples) -> Callable[[int], bool]
     if host is None:
         return inspect_estimator(estimator, samples).data_read.__getitem__
     arguments = estimator.host_arguments(samples)
-    flags = functools.cache(lambda: leaves_taken(lambda data: host.function(data, *arguments), samples.data))
+    flags = functools.cache(lambda: leaves_taken(lambda data: host.function.value(data, *arguments), samples.data))
     return lambda i: flags()[i]

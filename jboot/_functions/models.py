@@ -5,22 +5,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jboot._core.numerics import count_rows, real
+from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.types import PyTree, Vector
-from jboot._functions.functions import Function
-from jboot._functions.hints import hinting
+from jboot._functions.function import AnyFunction
 from jboot._inputs.containers import is_numbers
 from jboot._inputs.options import describe
 from jboot._inputs.precision import as_floats
 
 
-def row_losses(loss: Function, params: PyTree, data: PyTree) -> Vector:
-    with hinting("loss"):
-        values, n = jnp.asarray(loss(params, data)), count_rows(data)
+def row_losses(loss: AnyFunction, params: PyTree, data: PyTree) -> Vector:
+    values, n = jnp.asarray(loss(params, data)), count_rows(data)
     if values.shape not in ((n,), (n, 1)):
         cure = "Do not add them up or average them." if values.size < n else "Is a y of shape (n, 1) broadcasting?"
         raise ValueError(f"loss must return one number for each row, shape ({n},), but returned {values.shape}. {cure}")
-    return values.reshape(n).astype(real())
+    return values.reshape(n).astype(float_dtype())
 
 
 def as_parameters(init: Any) -> PyTree:

@@ -2,25 +2,20 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
-
-from jboot._core.numerics import count_rows, unravel
+from jboot._core.numerics import count_rows
 from jboot._core.records import Record
-from jboot._core.tracing import compiled
-from jboot._core.types import Key, PyTree, Scalar
-from jboot._driver.driver import bind, stack
+from jboot._core.tracing import library_call
+from jboot._core.types import Key, PyTree
 from jboot._functions.estimators import as_estimator
 from jboot._inputs import options
 from jboot._inputs.data import load
 from jboot._inputs.keys import as_seed
-from jboot._reductions.cautions import Checks, check, report, report_failures
-from jboot._reductions.component import Component
-from jboot._reductions.evidence import Evidence
+from jboot._reductions.diagnostics import diagnose, report_diagnostics, report_failures
+from jboot._reductions.dispatch import Diagnosed, reduction
+from jboot._reductions.distribution import Distribution
 from jboot._reductions.pvalues import null_pvalue
 from jboot._schemes.base import Scheme, check_scheme
-from jboot._schemes.problem import estimate_of, prepare, replicate
+from jboot._schemes.problem import as_scheme, estimate_and_replicates, prepare, warn_of_nan
 
 
 class HypothesisTest(Record):
@@ -45,14 +40,13 @@ class HypothesisTest(Record):
         return f"HypothesisTest(statistic={self.statistic}, pvalue={self.pvalue})"
 
 
-@compiled(static=("alternative", "exact"))
-def _pvalues(evidence: Evidence, rounding: Any, alternative: str, exact: bool) -> tuple[PyTree, Checks]:
-    def of(c: Component, rounding: Scalar) -> tuple[Scalar, Checks]:
-        return null_pvalue(c, rounding, alternative, exact), check(c, None, True, rounding)
-
-    components = evidence.components()
-    values, checks = jax.vmap(of)(components, jnp.broadcast_to(rounding, components.estimate.shape))
-    return unravel(values, evidence.estimate), checks
+@reduction
+def _pvalues(distribution: Distribution, rounding: Any, *, alternative: str, exact: bool) -> Diagnosed:
+    c = distribution.components()
+    rounding = c.xp.asarray(rounding, c.replicates.dtype).reshape(-1, 1)
+    return Diagnosed(
+        distribution.as_tree(null_pvalue(c, rounding, alternative, exact)), diagnose(c, None, True, rounding)
+    )
 
 
 def conclude(
@@ -60,12 +54,13 @@ def conclude(
 ) -> HypothesisTest:
     """`rounding` is any error in the statistic beyond what its own size implies."""
     report_failures(draws, "draws under the null", "count as extreme")
-    evidence = Evidence(observed, draws, 1.0)  # type: ignore[arg-type]
-    pvalue, checks = _pvalues(evidence, rounding, alternative=alternative, exact=exact)
-    report(data, count_rows(draws), checks, "")
+    distribution = Distribution(observed, draws, 1.0)  # type: ignore[arg-type]
+    pvalue, diagnostics = _pvalues(distribution, rounding, alternative=alternative, exact=exact)
+    report_diagnostics(data, count_rows(draws), diagnostics, "")
     return HypothesisTest(observed, pvalue, draws)
 
 
+@library_call
 def bootstrap_test(
     key: Key, statistic: Any, data: Any, null: Scheme, n_resamples: int = 9999, *, alternative: str = "greater"
 ) -> HypothesisTest:
@@ -92,7 +87,7 @@ def bootstrap_test(
             f"null must make data under the null hypothesis, but {null} only reweights the sample. "
             "Use schemes.Parametric, or jboot.bootstrap(...).pvalue(null)."
         )
-    estimator, resampler = prepare(seed, estimator, load(data), null, n_resamples)
-    observed = estimate_of(estimator, resampler.samples)
-    draws = stack(bind(replicate, estimator, resampler, np.int32(0)), n_resamples)
+    estimator, resampler = prepare(seed, estimator, load(data), as_scheme(null), n_resamples)
+    observed, draws = estimate_and_replicates(estimator, resampler, n_resamples)
+    warn_of_nan(observed)
     return conclude(observed, draws, resampler.samples, alternative)

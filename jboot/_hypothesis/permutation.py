@@ -10,25 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboot._core.numerics import along_rows, epsilon, finite_or_zero, ravel, real
+from jboot._core.gathers import take_rows
+from jboot._core.numerics import along_rows, epsilon, finite_or_zero, float_dtype, ravel
+from jboot._core.tracing import library_call
 from jboot._core.types import Index, Key, PyTree, Rows, Seed, Vector
-from jboot._driver.driver import bind, stack, stack_and_sum
+from jboot._driver.driver import map_resamples, run_resamples
+from jboot._driver.program import Outputs
 from jboot._functions.estimators import Estimator, as_estimator
-from jboot._functions.functions import WEIGHT_NAMES, weights_parameter
 from jboot._functions.hints import read_as_weighted
+from jboot._functions.parameters import WEIGHT_NAMES, weights_parameter
+from jboot._functions.tasks import Task
 from jboot._hypothesis.hypothesis import HypothesisTest, conclude
 from jboot._inputs import options
 from jboot._inputs.data import Samples, load
 from jboot._inputs.keys import as_seed
-from jboot._random.bits import coin_flips
-from jboot._random.gathers import take_rows
 from jboot._random.shuffles import permutation
+from jboot._random.variates import coin_flips
 from jboot._schemes.problem import estimate_of, prepare_unsampled
 
 
 def signs(seed: Seed, b: Index, count: int, exact: bool) -> Vector:
     """Random signs or, in an enumeration, the binary digits of b."""
-    flips = ((b >> lax.iota(jnp.int32, count)) & 1).astype(real()) if exact else coin_flips(seed, b, count)
+    flips = ((b >> lax.iota(jnp.int32, count)) & 1).astype(float_dtype()) if exact else coin_flips(seed, b, count)
     return 1 - 2 * flips
 
 
@@ -36,7 +39,7 @@ def _flipped(statistic: Estimator, samples: Samples, seed: Seed, b: Index, *, ex
     flips = signs(seed, b, samples.sizes[0], exact)
 
     def flip(leaf: Array) -> Array:
-        leaf = leaf.astype(real()) if leaf.dtype == bool else leaf
+        leaf = leaf.astype(float_dtype()) if leaf.dtype == bool else leaf
         return leaf * along_rows(flips, leaf).astype(leaf.dtype)
 
     return statistic(jax.tree.map(flip, samples))
@@ -68,7 +71,7 @@ def _with_the_rest(chosen: Rows, sizes: Sequence[int]) -> Rows:
 def _regrouped(statistic: Estimator, samples: Samples, seed: Seed, table: Array | None, b: Index) -> PyTree:
     def pool(*leaves: Array) -> Array:
         mixed = len({leaf.dtype for leaf in leaves}) > 1
-        return jnp.concatenate([leaf.astype(real()) if mixed else leaf for leaf in leaves])
+        return jnp.concatenate([leaf.astype(float_dtype()) if mixed else leaf for leaf in leaves])
 
     sizes, pooled = samples.sizes, jax.tree.map(pool, *samples.parts)
     order = permutation(seed, b, sum(sizes)) if table is None else _with_the_rest(table[b], sizes)
@@ -87,14 +90,14 @@ def _table(kind: str, sizes: Sequence[int], n_resamples: int) -> np.ndarray | No
     return table if len(table) <= n_resamples else None
 
 
-def _rounding_from(statistic: Estimator, samples: Samples, j: Index) -> tuple[None, Vector]:
+def _rounding_from(statistic: Estimator, samples: Samples, j: Index) -> Outputs:
     """How far rounding in leaf j could move the statistic. A difference of two large means inherits theirs."""
     stretch = 2.0**-7
     leaves, structure = jax.tree.flatten(samples)
-    factors = [1 + stretch * (j == i).astype(real()) for i in range(len(leaves))]
+    factors = [1 + stretch * (j == i).astype(float_dtype()) for i in range(len(leaves))]
     stretched = [x * factor if x.dtype.kind == "f" else x for x, factor in zip(leaves, factors, strict=True)]
     change = ravel(statistic(jax.tree.unflatten(structure, stretched))) - ravel(statistic(samples))
-    return None, lax.stop_gradient(finite_or_zero(jnp.abs(change)) * (2 * epsilon() / stretch))
+    return Outputs(summed=lax.stop_gradient(finite_or_zero(jnp.abs(change)) * (2 * epsilon() / stretch)))
 
 
 def _check_alike(samples: Samples) -> None:
@@ -105,6 +108,7 @@ def _check_alike(samples: Samples) -> None:
         raise ValueError("The samples in data must have the same columns, so that rows can move between them.")
 
 
+@library_call
 def permutation_test(
     key: Key,
     statistic: Any,
@@ -148,13 +152,13 @@ def permutation_test(
     estimator, samples = prepare_unsampled(estimator, loaded, needs_weights=False)
     if kind == "signs":
         exact = samples.sizes[0] < n_resamples.bit_length()
-        task = bind(_flipped, estimator, samples, seed, exact=exact)
+        task = Task(_flipped, estimator, samples, seed, exact=exact)
         count = 2 ** samples.sizes[0] if exact else n_resamples
     else:
         _check_alike(samples)
         table = _table(kind, samples.sizes, n_resamples)
-        task = bind(_regrouped if kind == "independent" else _paired_anew, estimator, samples, seed, table)
+        task = Task(_regrouped if kind == "independent" else _paired_anew, estimator, samples, seed, table)
         exact, count = table is not None, n_resamples if table is None else len(table)
-    observed, draws = estimate_of(estimator, samples), stack(task, count)
-    rounding = stack_and_sum(bind(_rounding_from, estimator, samples), len(jax.tree.leaves(samples)))[1]
+    observed, draws = estimate_of(estimator, samples), map_resamples(task, count)
+    rounding = run_resamples(Task(_rounding_from, estimator, samples), len(jax.tree.leaves(samples))).summed
     return conclude(observed, draws, samples, alternative, exact, rounding)

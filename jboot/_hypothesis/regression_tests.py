@@ -7,12 +7,13 @@ import numpy as np
 from jax import lax
 
 from jboot._core.numerics import epsilon, magnitude, rescaled
-from jboot._core.tracing import compiled
+from jboot._core.tracing import library_call
 from jboot._core.types import Index, Key, Matrix, Scalar, Seed, Vector
-from jboot._driver.driver import bind, stack
+from jboot._driver.driver import map_resamples
 from jboot._estimators.glm import FAMILIES, check_drawable, cold_start, mean_of, newton, row_terms
 from jboot._estimators.least_squares import read_regression
 from jboot._estimators.linalg import basis_of, factor, orthonormal, project_out
+from jboot._functions.tasks import Task, compiled
 from jboot._hypothesis.hypothesis import HypothesisTest, conclude
 from jboot._hypothesis.permutation import signs
 from jboot._inputs import options
@@ -75,12 +76,13 @@ def _f_draw(
     if groups is None or groups.clusters is None:
         residuals = modified(residuals, (null**2).sum(axis=1))
     if groups is None:
-        errors = redraw(residuals - residuals.mean(), Draw(seed, b, 0), len(residuals))
+        errors = redraw(residuals - residuals.mean(), Draw(seed, b), len(residuals))
     else:
         errors = residuals * groups.to_rows(signs(seed, b, groups.n_units, exact))
     return _f_statistic(null, added, groups, errors)
 
 
+@library_call
 def f_test(
     key: Key, data: Any, drop: Any, n_resamples: int = 9999, *, errors: str = "residual", clusters: Any = None
 ) -> HypothesisTest:
@@ -115,7 +117,7 @@ def f_test(
         exact = groups.n_units < count.bit_length()
         count = 2**groups.n_units if exact else count
     null, added, residuals = _null_model(kept, dropped, y)
-    draws = stack(bind(_f_draw, null, added, groups, residuals, seed, exact=exact), count)
+    draws = map_resamples(Task(_f_draw, null, added, groups, residuals, seed, exact=exact), count)
     # The first pattern of signs is the data. Taking it from there keeps their tie exact.
     observed = draws[0] if exact else _f_statistic(null, added, groups, residuals)
     return conclude(observed, draws, (x, y), "greater", exact)
@@ -134,17 +136,18 @@ def _best_fit(x: Matrix, y: Vector, observed: Vector, family: str) -> tuple[Vect
     return eta, 2 * row_terms(eta, y, family)[0]
 
 
-@compiled(static=("family",))
+@compiled
 def _likelihood_ratio(x: Matrix, kept: Matrix, observed: Vector, y: Vector, family: str) -> Scalar:
     return jnp.maximum((_best_fit(kept, y, observed, family)[1] - _best_fit(x, y, observed, family)[1]).sum(), 0)
 
 
 def _lr_draw(x: Matrix, kept: Matrix, observed: Vector, seed: Seed, b: Index, *, family: str) -> Scalar:
     mean = lax.stop_gradient(mean_of(_best_fit(kept, observed, observed, family)[0], family))
-    _, y = Glm(family, mean)._resample(Draw(seed, b, 0), (x, observed))
+    _, y = Glm(family, mean)._resample(Draw(seed, b), (x, observed))
     return _likelihood_ratio(x, kept, observed, y, family=family)
 
 
+@library_call
 def lr_test(key: Key, data: Any, drop: Any, n_resamples: int = 9999, *, family: str = "binomial") -> HypothesisTest:
     """The likelihood ratio test that some coefficients of a logistic or Poisson model are zero.
 
@@ -162,12 +165,12 @@ def lr_test(key: Key, data: Any, drop: Any, n_resamples: int = 9999, *, family: 
     x, y = read_regression(data)
     check_drawable(y, family)
     kept, _ = _split(x, drop)
-    draws = stack(bind(_lr_draw, x, kept, y, seed, family=family), count)
+    draws = map_resamples(Task(_lr_draw, x, kept, y, seed, family=family), count)
     observed = _likelihood_ratio(x, kept, y, y, family=family)
     return conclude(observed, draws, (x, y), "greater", rounding=_deviance_rounding(kept, y, family=family))
 
 
-@compiled(static=("family",))
+@compiled
 def _deviance_rounding(kept: Matrix, y: Vector, family: str) -> Scalar:
     """The statistic is a small difference of large sums, and discrete data ties often."""
     return lax.stop_gradient(epsilon() * (256 + (_best_fit(kept, y, y, family)[1].sum() + len(y)) / 2))

@@ -10,9 +10,12 @@ from jax.scipy.special import ndtr, ndtri
 
 from jboot._core.alerts import warn
 from jboot._core.numerics import magnitude, ravel, rescaled, safe_divide, unravel
+from jboot._core.tracing import library_call
 from jboot._core.types import Index, Vector, Weights
-from jboot._driver.driver import bind, stack, stack_and_sum
+from jboot._driver.driver import map_resamples, run_resamples
+from jboot._driver.program import Outputs
 from jboot._functions.estimators import Estimator
+from jboot._functions.tasks import Task
 from jboot._influence.influence import (
     all_finite,
     count_components,
@@ -35,10 +38,10 @@ def _curvature(function: Callable[[Weights], Vector], weights: Weights, directio
     return jax.jvp(slope, (weights,), (direction,))[1]
 
 
-def _bias_term(estimator: Estimator, samples: Samples, i: Index) -> tuple[None, Vector]:
+def _bias_term(estimator: Estimator, samples: Samples, i: Index) -> Outputs:
     (ones,) = samples.ones()
     toward_row = (lax.iota(jnp.int32, len(ones)) == i).astype(ones.dtype) - 1 / len(ones)
-    return None, _curvature(lambda w: ravel(estimator(samples, [w])), ones, toward_row) / 2
+    return Outputs(summed=_curvature(lambda w: ravel(estimator(samples, [w])), ones, toward_row) / 2)
 
 
 def _limits(estimator: Estimator, samples: Samples, bias: Vector, z: Vector, j: Index) -> Vector:
@@ -56,6 +59,7 @@ def _limits(estimator: Estimator, samples: Samples, bias: Vector, z: Vector, j: 
     return jax.vmap(lambda step: component(ones + step * direction))(steps)
 
 
+@library_call
 def abc_interval(estimator: Any, data: Any, level: float = 0.95) -> Interval:
     """The nonparametric ABC interval of DiCiccio and Efron (1992): BCa's limits, with no resampling.
 
@@ -67,11 +71,11 @@ def abc_interval(estimator: Any, data: Any, level: float = 0.95) -> Interval:
         >>> [round(float(end), 1) for end in jboot.abc_interval(jboot.stats.mean, hours)]
         [57.2, 226.7]
     """
-    z = limit_levels(level, "two-sided", None)[1]
+    z = limit_levels(level, "two-sided", None)[1][0]
     estimator, samples = differentiable(estimator, data, False, "abc_interval")
     estimate = estimate_of(estimator, samples)
-    bias = stack_and_sum(bind(_bias_term, estimator, samples), samples.sizes[0])[1]
-    ends = stack(bind(_limits, estimator, samples, bias, z), count_components(estimate))
+    bias = run_resamples(Task(_bias_term, estimator, samples), samples.sizes[0]).summed
+    ends = map_resamples(Task(_limits, estimator, samples, bias, z), count_components(estimate))
     if not all_finite(ends):
         warn("The ABC approximation broke down on this sample, and gave a limit that is not finite. Use bootstrap.")
     return Interval(unravel(ends[:, 0], estimate), unravel(ends[:, 1], estimate))

@@ -9,17 +9,19 @@ import numpy as np
 from jax import Array, lax
 
 from jboot._core.alerts import share, warn
-from jboot._core.numerics import along_rows, ravel, real, safe_divide
-from jboot._core.tracing import compiled, is_concrete
+from jboot._core.gathers import take
+from jboot._core.numerics import along_rows, float_dtype, ravel, safe_divide
+from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, Matrix, PyTree, Rows, Seed, Vector, Weights
-from jboot._driver.driver import bind, stack
-from jboot._driver.loop import Execution
+from jboot._driver.driver import map_resamples
+from jboot._driver.plan import Execution
 from jboot._functions.estimators import Estimator
+from jboot._functions.tasks import Task, compiled
 from jboot._influence.influence import centred, spread_and_acceleration
 from jboot._inputs.data import Samples
-from jboot._random.gathers import take
 from jboot._random.shuffles import permutation
 from jboot._random.threefry import Purpose, child_seed
+from jboot._reductions.distribution import concatenate
 from jboot._schemes.groups import Groups
 
 MOST_DELETIONS = 2000  # for BCa, so that its cost stays linear in n
@@ -92,15 +94,19 @@ def leave_out(
     """The estimator without each unit of one sample or, given a deal, without each group of units."""
     count = groups.n_units if deal is None else MOST_DELETIONS
     if estimator.uses_weights:
-        return stack(bind(_without_weight, estimator, samples, weights, groups, deal, part=part), count, execution)
+        return map_resamples(
+            Task(_without_weight, estimator, samples, weights, groups, deal, part=part), count, execution
+        )
     size, larger = divmod(groups.n_units if deal is None else _n_dealt(groups), count)
     runs = [(0, size + 1, larger), (larger * (size + 1), size, count - larger)]  # shapes are static
     values = [
-        stack(bind(_without_rows, estimator, samples, groups, deal, part=part, skip=skip, units=units), many, execution)
+        map_resamples(
+            Task(_without_rows, estimator, samples, groups, deal, part=part, skip=skip, units=units), many, execution
+        )
         for skip, units, many in runs
         if many
     ]
-    return values[0] if len(values) == 1 else jax.tree.map(lambda *x: jnp.concatenate(x), *values)
+    return values[0] if len(values) == 1 else concatenate(*values)
 
 
 def _changes(estimate: PyTree, values: PyTree, total: Array | int, removed: Vector) -> Matrix:
@@ -152,12 +158,12 @@ def _acceleration(
     influences, weights, failed = [], [], []
     for value, whole, group in zip(values, units, deletions, strict=True):
         size, larger = divmod(_n_dealt(whole), group.n_units)
-        removed = (size + (jnp.arange(group.n_units) < larger).astype(jnp.int32)).astype(real())
+        removed = (size + (jnp.arange(group.n_units) < larger).astype(jnp.int32)).astype(float_dtype())
         changes = jnp.where(group.is_alone()[None], 0, _changes(estimate, value, whole.n_units, removed))
         usable = jnp.isfinite(changes)
-        u = jax.vmap(centred, (0, 0, None))(jnp.where(usable, changes, 0), usable.astype(real()), group)
+        u = jax.vmap(centred, (0, 0, None))(jnp.where(usable, changes, 0), usable.astype(float_dtype()), group)
         influences.append(jnp.where(usable, u, 0))
-        weights.append(jnp.full(group.n_units, whole.n_units / _n_dealt(whole), real()))
+        weights.append(jnp.full(group.n_units, whole.n_units / _n_dealt(whole), float_dtype()))
         failed.append(~usable.all(axis=0))
     found = jax.vmap(spread_and_acceleration, (0, None))(jnp.concatenate(influences, 1), jnp.concatenate(weights))
     return found[1], jnp.concatenate(failed)

@@ -9,14 +9,16 @@ import numpy as np
 from jax import Array, lax
 
 from jboot._core.alerts import warn
-from jboot._core.numerics import any_of, epsilon, magnitude, ravel, rescaled, safe_divide, safe_sqrt, unravel
-from jboot._core.tracing import compiled, is_concrete
+from jboot._core.numerics import epsilon, magnitude, ravel, rescaled, safe_divide, safe_sqrt, unravel
+from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import Index, PyTree, Scalar, Vector, Weights
-from jboot._driver.driver import bind, stack
-from jboot._driver.loop import Execution
+from jboot._driver.driver import map_resamples
+from jboot._driver.plan import Execution
 from jboot._functions.estimators import Estimator, as_estimator
 from jboot._functions.inspection import has_weight_gradient
+from jboot._functions.tasks import Task
 from jboot._inputs.data import Samples, load
+from jboot._reductions.dispatch import reduction
 from jboot._schemes.groups import Groups
 from jboot._schemes.problem import estimate_of, prepare_unsampled
 
@@ -31,7 +33,7 @@ def centred(values: Vector, weights: Vector, groups: Groups) -> Vector:
     values = jnp.where(weights == 0, 0, values)  # √w, say, has no derivative there
     u = groups.centre(values, weights)
     flat = (jnp.abs(u) <= 4 * epsilon() * jnp.abs(values)) | (weights == 0)
-    return jnp.where(any_of(~flat), u, 0)
+    return jnp.where(~flat.all(), u, 0)
 
 
 def spread_and_acceleration(u: Vector, weights: Vector) -> tuple[Scalar, Scalar]:
@@ -66,7 +68,7 @@ def delta_method(
     estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Groups], size: int
 ) -> tuple[Vector, Vector]:
     """The standard error and the acceleration of each of `size` components."""
-    return stack(bind(_summary, estimator, samples, weights, tuple(groups)), size, Execution(progress=False))
+    return map_resamples(Task(_summary, estimator, samples, weights, tuple(groups)), size, Execution(progress=False))
 
 
 def _values(estimator: Estimator, samples: Samples, j: Index) -> list[Vector]:
@@ -74,7 +76,7 @@ def _values(estimator: Estimator, samples: Samples, j: Index) -> list[Vector]:
     return [len(part) * part for part in u]
 
 
-@compiled
+@reduction
 def _as_trees(values: list[Array], estimate: PyTree) -> list[PyTree]:
     return [unravel(part.T, estimate) for part in values]
 
@@ -95,6 +97,7 @@ def all_finite(tree: PyTree) -> bool:
     return not is_concrete(tree) or all(np.isfinite(np.asarray(leaf)).all() for leaf in jax.tree.leaves(tree))
 
 
+@library_call
 def influence(estimator: Any, data: Any, *, independent: bool = False) -> PyTree:
     """The empirical influence values L, from one backward pass for each component.
 
@@ -109,7 +112,7 @@ def influence(estimator: Any, data: Any, *, independent: bool = False) -> PyTree
     """
     estimator, samples = differentiable(estimator, data, independent, "influence")
     estimate = estimate_of(estimator, samples)
-    values = stack(bind(_values, estimator, samples), count_components(estimate))
+    values = map_resamples(Task(_values, estimator, samples), count_components(estimate))
     if not all_finite(values):
         warn("The estimator's gradient in its weights is not finite on this sample. Try jboot.jackknife.")
     return samples.pack(_as_trees(values, estimate))

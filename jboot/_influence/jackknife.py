@@ -2,18 +2,29 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jboot._core.numerics import epsilon, magnitude, ravel, ravel_on_host, real, rescaled, safe_sqrt, unravel
+from jboot._core.namespace import namespace
+from jboot._core.numerics import (
+    epsilon,
+    finite_or_zero,
+    float_dtype,
+    magnitude,
+    ravel,
+    ravel_on_host,
+    rescaled,
+    safe_sqrt,
+    unravel,
+)
 from jboot._core.records import Record, static
-from jboot._core.tracing import compiled, is_concrete
-from jboot._core.types import Column, PyTree, Scalar
+from jboot._core.tracing import is_concrete, library_call
+from jboot._core.types import AnyArray, PyTree
 from jboot._functions.estimators import as_estimator
 from jboot._influence.deletion import leave_out
 from jboot._inputs.data import load
-from jboot._reductions.cautions import report_failures, warn_of_coarse_rounding
+from jboot._reductions.diagnostics import report_failures, warn_of_coarse_rounding
+from jboot._reductions.dispatch import reduction
+from jboot._reductions.distribution import by_component, concatenate
 from jboot._reductions.moments import deviation, mean_excess, square
 from jboot._schemes.groups import Groups
 from jboot._schemes.problem import estimate_of, prepare_unsampled
@@ -51,29 +62,29 @@ class Jackknife(Record):
     def _checked(self, which: int, spoiled: str, magnification: float) -> PyTree:
         """The replicates differ by 1/n of the data's spread, so the jackknife magnifies their rounding."""
         values = _reduce(self)
-        if is_concrete(values) and real() == np.float32:
+        if is_concrete(values) and float_dtype() == np.float32:
             size, error = np.abs(ravel_on_host(self.estimate)), ravel_on_host(values[2])
             if ((error > 0) & (magnification * epsilon() * size > error)).any():
                 warn_of_coarse_rounding(spoiled)
         return values[which]
 
 
-@compiled
+@reduction
 def _reduce(result: Jackknife) -> list[PyTree]:
     if result._marker.ndim:
         raise ValueError("This is a batch of results, from vmap or simulate. Call its methods under jax.vmap.")
 
-    def of_component(estimate: Scalar, replicates: Column) -> list[Scalar]:
-        parts = jnp.split(replicates, np.cumsum(result._sizes)[:-1])
-        errors = jnp.stack([(len(x) - 1) ** 0.5 * deviation(x, 0) for x in parts])
-        unit = magnitude(jnp.where(jnp.isfinite(errors), errors, 0))
-        error = safe_sqrt(square(rescaled(errors, unit)).sum()) * unit
-        return [jnp.stack([(len(x) - 1) * mean_excess(x, estimate) for x in parts]).sum(), square(error), error]
+    estimate, replicates = ravel(result.estimate)[:, None], by_component(result.replicates)
+    xp = namespace(replicates)
+    parts = list(zip(result._sizes, xp.split(replicates, np.cumsum(result._sizes)[:-1], axis=1), strict=True))
+    errors = xp.concatenate([(n - 1) ** 0.5 * deviation(x, 0) for n, x in parts], axis=1)
+    unit = magnitude(finite_or_zero(errors), axis=1)
+    error = safe_sqrt(square(rescaled(errors, unit[:, None])).sum(axis=1)) * unit
+    bias: AnyArray = sum((n - 1) * mean_excess(x, estimate)[:, 0] for n, x in parts)
+    return [unravel(value, result.estimate) for value in (bias, square(error), error)]
 
-    values = jax.vmap(of_component)(ravel(result.estimate), ravel(result.replicates, 1).T)
-    return [unravel(value, result.estimate) for value in values]
 
-
+@library_call
 def jackknife(estimator: Any, data: Any, *, independent: bool = False) -> Jackknife:
     """The estimator with each row left out in turn (Quenouille, Tukey). It costs n estimates.
 
@@ -87,6 +98,6 @@ def jackknife(estimator: Any, data: Any, *, independent: bool = False) -> Jackkn
     estimator, samples = prepare_unsampled(as_estimator(estimator), load(data, independent))
     estimate = estimate_of(estimator, samples)
     values = [leave_out(estimator, samples, None, Groups(n), part) for part, n in enumerate(samples.sizes)]
-    replicates = jax.tree.map(lambda *x: jnp.concatenate(x), *values)
+    replicates = concatenate(*values)
     report_failures(replicates, "jackknife replicates")
     return Jackknife(estimate, replicates, samples.sizes, np.zeros((), bool))

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboot._core.numerics import count_rows, real
+from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.records import Record, static
-from jboot._core.tracing import is_concrete, require_concrete
+from jboot._core.tracing import is_concrete, is_on_host, require_concrete
 from jboot._core.types import PyTree, Weights
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays, refuse_unreadable
@@ -41,7 +41,7 @@ class Samples(Record):
         return Samples(tuple(parts), self.independent)
 
     def ones(self) -> tuple[Weights, ...]:
-        return tuple(jnp.ones(n, real()) for n in self.sizes)
+        return tuple(jnp.ones(n, float_dtype()) for n in self.sizes)
 
 
 def named_leaves(tree: PyTree, name: str) -> list[tuple[str, Any]]:
@@ -73,12 +73,8 @@ def check_rows(sample: PyTree, name: str, least: int = 2) -> int:
 def rows_with_nan(leaf: Any) -> np.ndarray | None:
     if leaf.dtype.kind not in "fc" or not leaf.size or not is_concrete(leaf):
         return None
-    # On a CPU, NumPy can read a JAX array in place, and needs no compilation.
-    on_cpu = isinstance(leaf, np.ndarray) or (
-        leaf.is_fully_addressable and next(iter(leaf.devices())).platform == "cpu"
-    )
     with jax.core.eval_context():
-        gaps = np.isnan(np.asarray(leaf)) if on_cpu else jnp.isnan(leaf)
+        gaps = np.isnan(np.asarray(leaf)) if is_on_host(leaf) else jnp.isnan(leaf)
         return np.asarray(gaps.reshape(len(gaps), -1).any(axis=1)) if gaps.any() else None
 
 

@@ -7,10 +7,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboot._core.namespace import namespace
 from jboot._core.tracing import jax_option
 from jboot._core.types import Seed
 from jboot._inputs.options import describe, whole_number
 from jboot._random.threefry import hash_words
+
+
+def _folded(words: Any) -> Seed:
+    """JAX's generators have keys of one, two or four words, and a user's own may have any number."""
+    if len(words) % 2:
+        words = namespace(words).pad(words, (1, 0))
+    return words if len(words) == 2 else _folded(jnp.append(words[4:], jnp.stack(hash_words(words[:2], *words[2:4]))))
 
 
 def as_seed(key: Any) -> Seed:
@@ -18,12 +26,10 @@ def as_seed(key: Any) -> Seed:
     if isinstance(key, jax.Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key):
         if key.ndim:
             raise ValueError(f"key must be a single key, but got an array of shape {key.shape}. Use jax.vmap.")
-        key = jax.random.key_data(key)
+        return _folded(jax.random.key_data(key).reshape(-1))
     is_array = isinstance(key, np.ndarray | jax.Array)
-    if is_array and key.dtype == np.uint32 and key.shape == (2,):
-        return key.copy() if isinstance(key, np.ndarray) else key  # type: ignore[return-value]
-    if is_array and key.dtype == np.uint32 and key.shape == (4,):  # the rbg generators
-        return jnp.stack(hash_words(jnp.asarray(key[:2]), key[2], key[3]))
+    if is_array and key.dtype == np.uint32 and key.shape in ((1,), (2,), (4,)):
+        return _folded(key.copy() if isinstance(key, np.ndarray) else key)
     whole = is_array and key.shape == () and jnp.issubdtype(key.dtype, jnp.integer)
     if whole and isinstance(key, jax.core.Tracer):
         return jax.random.key_data(jax.random.key(cast(jax.Array, key), impl="threefry2x32"))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboot._core.alerts import PrecisionWarning, warn
-from jboot._core.numerics import real
+from jboot._core.numerics import float_dtype
 from jboot._core.types import PyTree
 from jboot._inputs.containers import as_arrays, refuse_unreadable
 
@@ -23,13 +23,13 @@ def working_type(leaf: Any) -> np.dtype[Any]:
     if kind == "c":
         return jax.dtypes.canonicalize_dtype(np.complex128)
     if kind not in "iu":
-        return real()
+        return float_dtype()
     if kind == "i" and np.can_cast(leaf.dtype, integer):
         return integer
     limit = math.isqrt(np.iinfo(integer).max)  # the largest whose square fits
     if isinstance(leaf, jax.core.Tracer):
-        return integer if np.iinfo(leaf.dtype).max <= limit else real()
-    return integer if leaf.size == 0 or max(int(leaf.max()), -int(leaf.min())) <= limit else real()
+        return integer if np.iinfo(leaf.dtype).max <= limit else float_dtype()
+    return integer if leaf.size == 0 or max(int(leaf.max()), -int(leaf.min())) <= limit else float_dtype()
 
 
 def narrow(leaf: Any) -> Any:
@@ -53,7 +53,7 @@ def as_floats(data: Any, name: str) -> Any:
     array = as_numbers(data, name)
     if not isinstance(array, np.ndarray | jax.Array):
         raise TypeError(f"{name} must be one array, but got a {type(array).__name__} of them.")
-    return array.astype(real())
+    return array.astype(float_dtype())
 
 
 def loses_digits(original: Any, narrowed: Any) -> bool:

@@ -6,20 +6,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jboot._core.numerics import along_rows, real, safe_divide
+from jboot._core.gathers import take
+from jboot._core.numerics import along_rows, float_dtype, safe_divide
 from jboot._core.records import Record, static
-from jboot._core.tracing import compiled
+from jboot._core.tracing import library_call
 from jboot._core.types import Column, Index, Key, PyTree, Scalar
-from jboot._driver.driver import bind, stack, stack_and_sum
-from jboot._functions.functions import Function
-from jboot._functions.hints import hinting
+from jboot._driver.driver import map_resamples, run_resamples
+from jboot._driver.program import Outputs
+from jboot._functions.function import AnyFunction, as_function
+from jboot._functions.tasks import Task, compiled
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import narrow
-from jboot._learn.model import Model, has_failed, report_failed_fits, report_never_out, resampler_for
-from jboot._random.gathers import take
-from jboot._reductions.cautions import report_failures
+from jboot._learn.model import Model, as_fit, has_failed, report_failed_fits, report_never_out, resampler_for
+from jboot._reductions.diagnostics import report_failures
 from jboot._reductions.order import quantiles
 from jboot._schemes.base import Scheme
 from jboot._schemes.resampler import Resampler
@@ -27,7 +28,7 @@ from jboot._schemes.resampler import Resampler
 
 def _nan_if(failed: Array) -> Scalar:
     """The driver tells failures by NaN."""
-    return jnp.where(failed, jnp.nan, 0).astype(real())
+    return jnp.where(failed, jnp.nan, 0).astype(float_dtype())
 
 
 def _member(model: Model, resampler: Resampler, b: Index) -> tuple[PyTree, Scalar]:
@@ -38,8 +39,7 @@ def _member(model: Model, resampler: Resampler, b: Index) -> tuple[PyTree, Scala
 def _prediction(ensemble: "Ensemble", x: PyTree, b: Index, *, out_of_bag: bool) -> tuple[Array, Array, Scalar]:
     """One member's predictions, which of them count, and NaN if it was fitted but some cannot count."""
     params = jax.tree.map(lambda leaf: take(leaf, b), ensemble.params)
-    with hinting("predict"):
-        values = jnp.asarray(ensemble._predict(params, x))
+    values = jnp.asarray(ensemble._predict(params, x))
     wanted = jnp.broadcast_to(~has_failed(params), values.shape)
     if out_of_bag:
         (weights,) = ensemble._resampler.weights(b)
@@ -52,11 +52,11 @@ def _prediction(ensemble: "Ensemble", x: PyTree, b: Index, *, out_of_bag: bool) 
     return values, wanted & ~jnp.isnan(values), _nan_if((wanted & jnp.isnan(values)).any())
 
 
-def _terms(ensemble: "Ensemble", x: PyTree, b: Index, *, out_of_bag: bool) -> tuple[Any, tuple[Array, Array]]:
+def _terms(ensemble: "Ensemble", x: PyTree, b: Index, *, out_of_bag: bool) -> Outputs:
     values, counted, flag = _prediction(ensemble, x, b, out_of_bag=out_of_bag)
     # No one reads this flag, but it keeps a member whose fit failed out of the sums' gradient.
     failed = _nan_if(has_failed(jax.tree.map(lambda leaf: take(leaf, b), ensemble.params)))
-    return (flag, failed), (jnp.where(counted, values.astype(real()), 0), counted.astype(real()))
+    return Outputs((flag, failed), (jnp.where(counted, values.astype(float_dtype()), 0), counted.astype(float_dtype())))
 
 
 def _mode(values: Array, counted: Array) -> Array:
@@ -68,10 +68,12 @@ def _mode(values: Array, counted: Array) -> Array:
 
 
 def _median(values: Column, counted: Array) -> Scalar:
-    return quantiles(jnp.where(counted, values.astype(real()), jnp.nan), jnp.full(1, 0.5, real()))[0]
+    return quantiles(
+        jnp.where(counted, values.astype(float_dtype()), jnp.nan)[None], jnp.full((1, 1), 0.5, float_dtype())
+    )[0, 0]
 
 
-@compiled(static=("aggregate",))
+@compiled
 def _by_order(values: Array, counted: Array, aggregate: str) -> tuple[Array, Array]:
     columns = (x.reshape(len(x), -1).T for x in (values, counted))
     return jax.vmap(_mode if aggregate == "vote" else _median)(*columns).reshape(values.shape[1:]), counted.sum(axis=0)
@@ -90,28 +92,30 @@ class Ensemble(Record):
     """
 
     params: PyTree
-    _predict: Function = static(repr=False)
+    _predict: AnyFunction
     _resampler: Resampler
+    _n_members: int = static()
 
     def __repr__(self) -> str:
-        return f"Ensemble({self._resampler.n_resamples:,} members, {self._resampler.scheme})"
+        return f"Ensemble({self._n_members:,} members, {self._resampler.scheme})"
 
+    @library_call
     def _pooled(self, x: Any, aggregate: str, out_of_bag: bool) -> Array:
         aggregate = options.choice("aggregate", aggregate, ("mean", "median", "vote"))
         if self._resampler.seed.ndim > 1:
             raise ValueError("This is a batch of ensembles, from vmap or simulate. Call its methods under jax.vmap.")
-        x, count = jax.tree.map(narrow, as_arrays(x, "x")), self._resampler.n_resamples
+        x, count = jax.tree.map(narrow, as_arrays(x, "x")), self._n_members
         if aggregate == "mean":
-            (flags, _), (sums, times) = stack_and_sum(bind(_terms, self, x, out_of_bag=out_of_bag), count)
+            (flags, _), (sums, times), _ = run_resamples(Task(_terms, self, x, out_of_bag=out_of_bag), count)
             pooled = safe_divide(sums, times, jnp.nan)
         else:
-            values, counted, flags = stack(bind(_prediction, self, x, out_of_bag=out_of_bag), count)
+            values, counted, flags = map_resamples(Task(_prediction, self, x, out_of_bag=out_of_bag), count)
             pooled, times = _by_order(values, counted, aggregate=aggregate)
         report_failures(flags, "members' predictions", "are left out where they did")
         if not out_of_bag:
             return pooled
         report_never_out(times.reshape(len(times), -1).max(axis=1), "their predictions are NaN")
-        return jnp.where(times > 0, pooled.astype(real()), jnp.nan)
+        return jnp.where(times > 0, pooled.astype(float_dtype()), jnp.nan)
 
     def predict(self, x: Any, aggregate: str = "mean") -> Array:
         """The members' "mean", "median" or majority "vote". A tied vote goes to the least label."""
@@ -122,6 +126,7 @@ class Ensemble(Record):
         return self._pooled(x, aggregate, out_of_bag=True)
 
 
+@library_call
 def bag(
     key: Key, fit: Any, predict: Any, data: Any, n_resamples: int = 100, *, scheme: Scheme | None = None
 ) -> Ensemble:
@@ -137,8 +142,8 @@ def bag(
         60.0
     """
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
-    model, predictor = Model(Function(fit, "fit"), None), Function(predict, "predict")
+    model, predictor = Model(as_fit(fit), None), as_function(predict, "predict")
     resampler = resampler_for(seed, [model], data, scheme, count, "bag")
-    params, flags = stack(bind(_member, model, resampler), count)
+    params, flags = map_resamples(Task(_member, model, resampler), count)
     report_failed_fits(flags, model, resampler.samples.data)
-    return Ensemble(params, predictor, resampler)
+    return Ensemble(params, predictor, resampler, count)

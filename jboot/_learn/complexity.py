@@ -1,24 +1,28 @@
 """Rademacher complexity and its kin: how well a class of functions can follow random weights."""
 
 from jboot._core.numerics import count_rows
+from jboot._core.tracing import library_call
 from jboot._core.types import Index, Key, Scalar, Seed
-from jboot._driver.driver import bind, stack
+from jboot._driver.driver import map_resamples
+from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._learn.function_classes import FunctionClass
 from jboot._learn.model import mean_of_successes
-from jboot._reductions.cautions import report_failures
-from jboot._schemes.base import Draw, Scheme, check_scheme
+from jboot._reductions.diagnostics import report_failures
+from jboot._schemes.base import Draw, Scheme
 from jboot._schemes.independent import Rademacher
+from jboot._schemes.problem import as_scheme
 from jboot._schemes.resampler import require_weights
 
 
-def _supremum(function_class: FunctionClass, scheme: Scheme, seed: Seed, b: Index, *, total: int) -> Scalar:
+def _supremum(function_class: FunctionClass, scheme: Scheme, seed: Seed, b: Index) -> Scalar:
     n = count_rows(function_class._data)
-    raw, deviation = scheme._raw_weights(Draw(seed, b, total), n)
+    raw, deviation = scheme._raw_weights(Draw(seed, b), n)
     return function_class._supremum((1 - raw) / (n * deviation))
 
 
+@library_call
 def global_penalty(
     key: Key, function_class: FunctionClass, n_resamples: int = 1000, *, scheme: Scheme | None = None
 ) -> Scalar:
@@ -35,10 +39,10 @@ def global_penalty(
             "function_class must come from finite_class, linear_class, kernel_class or parametric_class, "
             f"but got {options.describe(function_class)}."
         )
-    scheme = Rademacher() if scheme is None else check_scheme(scheme)
+    scheme = Rademacher() if scheme is None else as_scheme(scheme)
     require_weights(scheme, "global_penalty")
-    scheme = scheme._prepared(count_rows(function_class._data), None, dict)
-    values = stack(bind(_supremum, function_class, scheme, seed, total=count), count)
+    scheme = scheme._for_run(count)._prepared(count_rows(function_class._data), None, dict)
+    values = map_resamples(Task(_supremum, function_class, scheme, seed), count)
     report_failures(values, "suprema")
     return mean_of_successes(values)
 

@@ -9,16 +9,18 @@ import numpy as np
 from jax import Array
 
 from jboot._core.alerts import explaining_failures, share, warn
-from jboot._core.numerics import count_rows, real
-from jboot._core.records import Record, static
-from jboot._core.tracing import compiled, full_precision, is_concrete
+from jboot._core.numerics import count_rows, float_dtype
+from jboot._core.records import Record
+from jboot._core.tracing import is_concrete
 from jboot._core.types import Column, PyTree, Scalar, Seed, Vector, Weights
-from jboot._functions.functions import Function, inputs_read, takes_any_arguments, weights_parameter
-from jboot._functions.hints import hinting
-from jboot._functions.inspection import cached_by_shape
+from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.models import row_losses
+from jboot._functions.parameters import takes_any_arguments, weights_parameter
+from jboot._functions.steps import inputs_read
+from jboot._functions.tasks import cached_by_shape, compiled
 from jboot._inputs.data import Samples, load
-from jboot._reductions.cautions import count_failures, report_failures
+from jboot._reductions.diagnostics import count_failures, report_failures
+from jboot._reductions.dispatch import reduction
 from jboot._reductions.moments import mean_excess
 from jboot._schemes.problem import as_scheme, make_resampler
 from jboot._schemes.resampler import Resampler, require_weights
@@ -36,14 +38,11 @@ def weighted_risk(losses: Vector, weights: Weights) -> Scalar:
 
 
 class Model(Record):
-    fit: Function = static()
-    loss: Function | None = static()
+    fit: AnyFunction
+    loss: AnyFunction | None
 
     def params(self, data: PyTree, weights: Weights | None = None) -> PyTree:
-        if weights_parameter(self.fit.function) is None and not takes_any_arguments(self.fit.function):
-            raise TypeError(f"fit must be a weighted function, fit(data, weights), but {self.fit} takes no weights.")
-        with hinting("fit"):
-            return self.fit(data, jnp.ones(count_rows(data), real()) if weights is None else weights)
+        return self.fit(data, jnp.ones(count_rows(data), float_dtype()) if weights is None else weights)
 
     def losses(self, params: PyTree, data: PyTree) -> Vector:
         assert self.loss is not None
@@ -61,8 +60,8 @@ class Model(Record):
 
     def explain(self, data: PyTree) -> None:
         """Raises, if a built-in fit knows why it fails on the full sample."""
-        with explaining_failures(), full_precision():
-            self.params(data)
+        with explaining_failures():
+            self.fit.python(data, jnp.ones(count_rows(data), float_dtype()))
 
 
 @compiled
@@ -70,20 +69,25 @@ def _apparent_error(model: Model, data: PyTree) -> Scalar:
     return model.refitted_losses(data).mean()
 
 
+def as_fit(fit: Any) -> AnyFunction:
+    function = as_function(fit, "fit", remembers=True)
+    if weights_parameter(fit) is None and not takes_any_arguments(fit):
+        raise TypeError(f"fit must be a weighted function, fit(data, weights), but {function} takes no weights.")
+    return function
+
+
 def as_model(fit: Any, loss: Any) -> Model:
-    return Model(Function(fit, "fit"), Function(loss, "loss"))
+    return Model(as_fit(fit), as_function(loss, "loss", remembers=True))
 
 
 @cached_by_shape
 def _leaves_read(model: Model, samples: Samples) -> list[bool]:
-    weights = jax.ShapeDtypeStruct(samples.sizes, real())
-    with full_precision():
-        *by_fit, reads_weights = inputs_read(jax.make_jaxpr(Model.params)(model, samples.data, weights))
-        if any(by_fit) and not reads_weights:
-            raise ValueError("fit never reads its weights, so every resample would give the same model. Use them.")
-        if model.loss is None:
-            return by_fit
-        return inputs_read(jax.make_jaxpr(Model.refitted_losses)(model, samples.data, weights))[:-1]
+    *by_fit, reads_weights = inputs_read(jax.make_jaxpr(model.params)(samples.data, *samples.ones()))
+    if any(by_fit) and not reads_weights:
+        raise ValueError("fit never reads its weights, so every resample would give the same model. Use them.")
+    if model.loss is None:
+        return by_fit
+    return inputs_read(jax.make_jaxpr(model.refitted_losses)(samples.data, *samples.ones()))[:-1]
 
 
 def resampler_for(
@@ -100,9 +104,9 @@ def optimism_of(losses: Vector, weights: Weights) -> Scalar:
     return losses.mean() - weighted_risk(losses, weights)
 
 
-@compiled
+@reduction
 def mean_of_successes(values: Column, factor: Any = 1.0) -> Scalar:
-    return factor * mean_excess(values, jnp.zeros((), values.dtype))
+    return factor * mean_excess(values[None], 0.0)[0, 0]
 
 
 def report_failed_fits(values: Column, model: Model, data: Any, what: str = "fits") -> None:

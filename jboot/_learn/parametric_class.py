@@ -8,11 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from jboot._core.numerics import real, safe_divide
+from jboot._core.numerics import float_dtype, safe_divide
 from jboot._core.records import static
+from jboot._core.tracing import library_call
 from jboot._core.types import PyTree, Scalar, Vector
 from jboot._estimators.minimise import Objective
-from jboot._functions.functions import Function, lazily_read
+from jboot._functions.function import AnyFunction, as_function
+from jboot._functions.inspection import lazily_read
 from jboot._functions.models import as_parameters, check_optimizer, row_losses
 from jboot._inputs import options
 from jboot._inputs.data import load
@@ -25,10 +27,10 @@ _Ascent = Callable[[Vector, Any, Scalar, Vector, Scalar], tuple[Vector, Any]]
 
 
 class _Parametric(FunctionClass):
-    _loss: Function = static()
+    _loss: AnyFunction
     _init: PyTree
     _optimizer: Any = static()
-    _project: Function | None = static()
+    _project: AnyFunction | None
     _steps: int = static()
 
     def _supremum(self, multipliers: Vector) -> Scalar:
@@ -54,8 +56,8 @@ class _Parametric(FunctionClass):
             update, memory = lax.stop_gradient(ascend(position, memory, value, gradient, count))
             return (project(position + update), memory, best, record), None
 
-        first = (start, memory, start, jnp.full((), -jnp.inf, real()))
-        last, _, best, _ = lax.scan(step, first, jnp.arange(self._steps + 1, dtype=real()))[0]
+        first = (start, memory, start, jnp.full((), -jnp.inf, float_dtype()))
+        last, _, best, _ = lax.scan(step, first, jnp.arange(self._steps + 1, dtype=float_dtype()))[0]
         return jnp.where(jnp.isnan(last).any(), jnp.nan, gain(best))  # Danskin: the maximiser is held fixed
 
     def _normalised_steps(self, gain: Objective, project: Callable[[Vector], Vector], start: Vector) -> _Ascent:
@@ -89,6 +91,7 @@ class _Parametric(FunctionClass):
         return optimizer.init(unravel(start)), ascend
 
 
+@library_call
 def parametric_class(
     loss: Any,
     data: Any,
@@ -117,7 +120,7 @@ def parametric_class(
         >>> round(float(jboot.learn.rademacher_complexity(0, linear, 10)), 4)
         1.0
     """
-    loss, init, loaded = Function(loss, "loss"), as_parameters(init), load(data, least=1)
+    loss, init, loaded = as_function(loss, "loss"), as_parameters(init), load(data, least=1)
     data = loaded.screen(lazily_read(lambda data: row_losses(loss, init, data), loaded.samples.data))[0].data
-    projection = None if project is None else Function(project, "project")
+    projection = None if project is None else as_function(project, "project")
     return _Parametric(data, loss, init, check_optimizer(optimizer), projection, options.whole_number("steps", steps))

@@ -8,21 +8,15 @@ import numpy as np
 
 from jboot._core.alerts import warn
 from jboot._core.records import Record, static
-from jboot._core.tracing import require_concrete
+from jboot._core.tracing import library_call, require_concrete
 from jboot._core.types import Index, Key, Scalar
-from jboot._driver.driver import bind, stack
+from jboot._driver.driver import map_resamples
 from jboot._estimators.arguments import as_vector
+from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.data import read_whole
 from jboot._inputs.keys import as_seed
-from jboot._learn.model import (
-    Model,
-    as_model,
-    mean_of_successes,
-    optimism_of,
-    report_failed_fits,
-    resampler_for,
-)
+from jboot._learn.model import Model, as_model, mean_of_successes, optimism_of, report_failed_fits, resampler_for
 from jboot._schemes.base import SCALINGS, Scheme
 from jboot._schemes.resampler import Resampler
 
@@ -32,12 +26,13 @@ def _optimism(model: Model, resampler: Resampler, b: Index) -> Scalar:
     return optimism_of(model.refitted_losses(resampler.samples.data, weights), weights)
 
 
-def _penalty(model: Model, resampler: Resampler, scaling: str, what: str = "fits") -> Scalar:
-    values = stack(bind(_optimism, model, resampler), resampler.n_resamples)
+def _penalty(model: Model, resampler: Resampler, count: int, scaling: str, what: str = "fits") -> Scalar:
+    values = map_resamples(Task(_optimism, model, resampler), count)
     report_failed_fits(values, model, resampler.samples.data, what)
     return mean_of_successes(values, resampler.constant(scaling) ** 2)
 
 
+@library_call
 def resampling_penalty(
     key: Key,
     fit: Any,
@@ -67,7 +62,7 @@ def resampling_penalty(
     """
     seed, model, count = as_seed(key), as_model(fit, loss), options.whole_number("n_resamples", n_resamples)
     scaling = options.choice("scaling", scaling, SCALINGS)
-    return _penalty(model, resampler_for(seed, [model], data, scheme, count, "resampling_penalty"), scaling)
+    return _penalty(model, resampler_for(seed, [model], data, scheme, count, "resampling_penalty"), count, scaling)
 
 
 class Selection(Record):
@@ -91,6 +86,7 @@ class Selection(Record):
     criterion: dict[Any, Scalar]
 
 
+@library_call
 def select(
     key: Key,
     models: Mapping[Any, Any],
@@ -124,7 +120,9 @@ def select(
     resampler = resampler_for(seed, list(named.values()), data, scheme, count, "select")
     risk = {name: model.apparent_error(resampler.samples.data) for name, model in named.items()}
     require_concrete(list(risk.values()), "select")
-    penalty = {name: _penalty(model, resampler, "unbiased", f"fits of {name!r}") for name, model in named.items()}
+    penalty = {
+        name: _penalty(model, resampler, count, "unbiased", f"fits of {name!r}") for name, model in named.items()
+    }
     criterion = {name: risk[name] + factor * penalty[name] for name in named}
     usable = {name: float(value) for name, value in criterion.items() if not np.isnan(value)}
     if not usable:
@@ -134,6 +132,7 @@ def select(
     return Selection(min(usable, key=usable.__getitem__), risk, penalty, criterion)
 
 
+@library_call
 def mallows_cp(residuals: Any, n_params: Any, noise_variance: Any) -> Scalar:
     """mean(residuals²) + 2 × n_params × noise_variance / n. It assumes that the noise is even.
 

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jax import lax
 
 from jboot._core.alerts import warn
-from jboot._core.numerics import count_rows, real, safe_divide
+from jboot._core.gathers import take, take_rows
+from jboot._core.numerics import count_rows, float_dtype, safe_divide
 from jboot._core.records import Record
-from jboot._core.tracing import compiled
+from jboot._core.tracing import library_call
 from jboot._core.types import Column, Index, Key, PyTree, Scalar, Seed, Vector
-from jboot._driver.driver import bind, stack, stack_and_sum
+from jboot._driver.driver import map_resamples, run_resamples
+from jboot._driver.program import Outputs
 from jboot._estimators.arguments import is_pair
+from jboot._functions.tasks import Task, compiled
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._learn.model import (
@@ -24,10 +27,9 @@ from jboot._learn.model import (
     report_never_out,
     resampler_for,
 )
-from jboot._random.gathers import take, take_rows
 from jboot._random.shuffles import permutation
 from jboot._random.threefry import Purpose, child_seed
-from jboot._reductions.cautions import count_failures
+from jboot._reductions.diagnostics import count_failures
 from jboot._schemes.resampler import Resampler
 
 
@@ -57,12 +59,12 @@ class BootstrapError(Record):
     e632_plus: Scalar
 
 
-def _in_and_out_of_bag(model: Model, resampler: Resampler, b: Index) -> tuple[Scalar, tuple[Vector, Vector]]:
+def _in_and_out_of_bag(model: Model, resampler: Resampler, b: Index) -> Outputs:
     (weights,) = resampler.weights(b)
     losses = model.refitted_losses(resampler.samples.data, weights)
     optimism = optimism_of(losses, weights)
     out = (weights == 0) & ~jnp.isnan(optimism)
-    return optimism, (jnp.where(out, losses, 0), out.astype(real()))
+    return Outputs(optimism, (jnp.where(out, losses, 0), out.astype(float_dtype())))
 
 
 def _mismatched_risk(model: Model, data: PyTree, seed: Seed, b: Index) -> Scalar:
@@ -86,13 +88,14 @@ def _combine(
     apparent: Scalar, optimisms: Column, sums: Vector, times: Vector, mismatched: Column | None
 ) -> BootstrapError:
     optimism = mean_of_successes(optimisms)
-    out_of_bag = safe_divide(sums, times).sum() / (times > 0).astype(real()).sum()
+    out_of_bag = safe_divide(sums, times).sum() / (times > 0).astype(float_dtype()).sum()
     e632, plus = 0.368 * apparent + 0.632 * out_of_bag, jnp.full_like(apparent, jnp.nan)
     if mismatched is not None:
         plus = e632_plus(apparent, out_of_bag, mismatched.mean())
     return BootstrapError(apparent, optimism, apparent + optimism, out_of_bag, e632, plus)
 
 
+@library_call
 def bootstrap_error(key: Key, fit: Any, loss: Any, data: Any, n_resamples: int = 200) -> BootstrapError:
     """The bootstrap's estimates of prediction error, from the draws of `jboot.weights`.
 
@@ -107,10 +110,10 @@ def bootstrap_error(key: Key, fit: Any, loss: Any, data: Any, n_resamples: int =
     resampler = resampler_for(seed, [model], data, None, count, "bootstrap_error")
     data, (n,) = resampler.samples.data, resampler.samples.sizes
     apparent = model.apparent_error(data)
-    optimisms, (sums, times) = stack_and_sum(bind(_in_and_out_of_bag, model, resampler), count)
+    optimisms, (sums, times), _ = run_resamples(Task(_in_and_out_of_bag, model, resampler), count)
     report_failed_fits(optimisms, model, data)
     report_never_out(times, "are left out of the out-of-bag error")
-    mismatched = stack(bind(_mismatched_risk, model, data, seed), min(n, count)) if is_pair(data) else None
+    mismatched = map_resamples(Task(_mismatched_risk, model, data, seed), min(n, count)) if is_pair(data) else None
     if mismatched is not None and count_failures(mismatched):
         warn("The loss is NaN when y is paired with other rows' x, so e632_plus is NaN.")
     return _combine(apparent, optimisms, sums, times, mismatched)

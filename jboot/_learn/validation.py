@@ -7,23 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboot._core.alerts import warn
-from jboot._core.numerics import real
+from jboot._core.numerics import float_dtype
 from jboot._core.records import Record
-from jboot._core.tracing import compiled, is_concrete
+from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import Index, Key, PyTree, Rows, Scalar, Seed, Vector
-from jboot._driver.driver import bind, stack
-from jboot._driver.loop import Execution
+from jboot._driver.driver import map_resamples
+from jboot._driver.plan import Execution
+from jboot._functions.tasks import Task, compiled
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.labels import check_length, encode
-from jboot._learn.model import (
-    Model,
-    as_model,
-    mean_of_successes,
-    report_failed_fits,
-    resampler_for,
-    weighted_risk,
-)
+from jboot._learn.model import Model, as_model, mean_of_successes, report_failed_fits, resampler_for, weighted_risk
 from jboot._random.shuffles import permutation, subset
 
 
@@ -47,12 +41,12 @@ class CrossValidation(Record):
 
 
 def _fold(model: Model, data: PyTree, folds: Rows, k: Index) -> tuple[Scalar, Scalar]:
-    held_out = (folds == k).astype(real())
+    held_out = (folds == k).astype(float_dtype())
     losses = model.refitted_losses(data, 1 - held_out)
     return weighted_risk(losses, held_out), losses.mean()
 
 
-@compiled(static=("n", "count"))
+@compiled
 def _random_folds(seed: Seed, n: int, count: int) -> Rows:
     return permutation(seed, 0, n) % count
 
@@ -74,11 +68,12 @@ def _folds(seed: Seed, folds: Any, n: int) -> tuple[Rows, int]:
 
 @compiled
 def _pool(apparent: Scalar, folds: Rows, errors: Vector, risks: Vector) -> CrossValidation:
-    sizes = jnp.where(jnp.isnan(errors), 0, jnp.bincount(folds, length=len(errors))).astype(real())
+    sizes = jnp.where(jnp.isnan(errors), 0, jnp.bincount(folds, length=len(errors))).astype(float_dtype())
     error = weighted_risk(errors, sizes)
     return CrossValidation(error, error + apparent - weighted_risk(risks, sizes), errors)
 
 
+@library_call
 def cross_validate(key: Key, fit: Any, loss: Any, data: Any, folds: Any = 10) -> CrossValidation:
     """Cross-validation, in which a held-out row has weight 0 and the others 1.
 
@@ -93,7 +88,7 @@ def cross_validate(key: Key, fit: Any, loss: Any, data: Any, folds: Any = 10) ->
     samples = resampler_for(seed, [model], data, None, 1, "cross_validate").samples
     codes, count = _folds(seed, folds, samples.sizes[0])
     apparent = model.apparent_error(samples.data)
-    errors, risks = stack(bind(_fold, model, samples.data, codes), count)
+    errors, risks = map_resamples(Task(_fold, model, samples.data, codes), count)
     report_failed_fits(errors, model, samples.data, "folds")
     result = _pool(apparent, codes, errors, risks)
     if is_concrete(result) and np.isnan(result.adjusted) and not np.isnan(result.error):
@@ -102,10 +97,11 @@ def cross_validate(key: Key, fit: Any, loss: Any, data: Any, folds: Any = 10) ->
 
 
 def _held_out(model: Model, data: PyTree, seed: Seed, b: Index, *, n: int, n_test: int) -> Scalar:
-    test = subset(seed, b, n, n_test, 1.0)
+    test = subset(seed, b, n, n_test)
     return weighted_risk(model.refitted_losses(data, 1 - test), test)
 
 
+@library_call
 def holdout(key: Key, fit: Any, loss: Any, data: Any, *, test_fraction: float = 0.25, n_repeats: int = 1) -> Scalar:
     """The mean loss on a random part of the rows, which the fit gets with weight 0, over `n_repeats` splits.
 
@@ -120,6 +116,8 @@ def holdout(key: Key, fit: Any, loss: Any, data: Any, *, test_fraction: float = 
     (n,) = samples.sizes
     if not 0 < (n_test := math.floor(fraction * n + 0.5)) < n:
         raise ValueError(f"test_fraction={fraction:g} of {n} rows leaves one side with no row. Move it toward a half.")
-    errors = stack(bind(_held_out, model, samples.data, seed, n=n, n_test=n_test), count, Execution(unit="repeats"))
+    errors = map_resamples(
+        Task(_held_out, model, samples.data, seed, n=n, n_test=n_test), count, Execution(unit="repeats")
+    )
     report_failed_fits(errors, model, samples.data)
     return mean_of_successes(errors)

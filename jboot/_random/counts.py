@@ -4,23 +4,21 @@ import functools
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboot._core.numerics import real
-from jboot._core.types import Index, Rows, Seed, Vector, Weights
-from jboot._random.batching import batched
-from jboot._random.bits import unpack
-from jboot._random.cpu import lanes, stage
+from jboot._core.numerics import float_dtype
+from jboot._core.types import Index, Seed, Vector, Weights
+from jboot._random.indices import indices_per_word, portable_indices
+from jboot._random.rows import portable_tally
 from jboot._random.threefry import U32, hash_words, words
-from jboot._random.totals import summing_to_n
-from jboot._random.variates import indices
+from jboot._random.twins import Twin, as_int32
+from jboot._random.variates import unpack
 
-_PACKED_FROM = 128  # below this many rows, the packed sampler's top-up is most of the sample
-_SIGN = U32(2**31)
-_MARGIN = 2.5  # standard deviations between the Poisson total and each end of what the top-up can mend
+PACKED_FROM = 400  # with fewer rows, the top-up would be most of the sample
+_MARGIN = 6  # standard deviations from the Poisson total to each end of what the top-up can mend
+_MOST_BALLS = 31  # in the eight rows of a word
 
 
 def poisson_law(mean: float) -> tuple[int, np.ndarray]:
@@ -34,106 +32,73 @@ def poisson_law(mean: float) -> tuple[int, np.ndarray]:
 
 
 def _thresholds(probabilities: np.ndarray) -> np.ndarray:
-    """A uniform word has passed k of these with the k-th probability."""
-    scaled = np.round(np.cumsum(probabilities) * 2.0**32)
-    return scaled[scaled < 2**32].astype(U32)
+    """A uniform word exceeds k of these with the k-th probability."""
+    return np.clip(np.round(np.cumsum(probabilities) * 2.0**32) - 1, 0, 2**32 - 1).astype(U32)
 
 
-def _count_passed(level: Array, thresholds: np.ndarray) -> Array:
-    """Comparing signed words, and adding as a tree, takes a tenth off the packed sampler with AVX2."""
-    signed = lax.bitcast_convert_type(level ^ _SIGN, jnp.int32)
-    sums = [lax.ge(signed, t).astype(U32) for t in (thresholds ^ _SIGN).view(np.int32)] or [jnp.zeros_like(level)]
-    while len(sums) > 1:
-        sums = [*sums[2:], lax.add(*sums[:2])]
-    return sums[0]
+def _thresholds_of_a_word(mean: float) -> np.ndarray:
+    table = _thresholds(poisson_law(8 * mean)[1])[:_MOST_BALLS]
+    return np.pad(table, (0, _MOST_BALLS - len(table)), constant_values=2**32 - 1)
 
 
-def packed_poisson(seed: Array, b: Array, position: Array, mean: float) -> Array:
-    """Eight independent Poisson counts of a mean up to 1 at each position, as the nibbles of a word.
+@Twin
+def _packed_counts(
+    seed: Seed, b: Array, thresholds: Array, first_word: Array, *, size: int, dtype: Any, spare: int, per_word: int
+) -> Vector:
+    """Independent Poisson counts, and then up to `spare` uniform draws that bring their total to `size`.
 
-    One word draws their total, as that many set bits; three more each split every set in two at random.
-    A count of 16 would overflow its nibble, about once in 5e13 cells.
+    One word draws the total of eight rows, as that many set bits. Three more each split every set in two at
+    random, which gives the eight counts as nibbles. A count of 16 would overflow, about once in 5e13 rows.
     """
-    level, *splits = (*hash_words(seed, b, position, 0), *hash_words(seed, b, position, 1))
-    masks = [(U32(1) << _count_passed(level, _thresholds(poisson_law(8 * mean)[1]))) - U32(1)]
+    position = lax.iota(U32, -(-size // 8))
+    level, *splits = (
+        word for stream in (0, 1) for word in hash_words(seed, b[0], position + first_word[0].astype(U32), stream)
+    )
+    total = functools.reduce(lax.add, ((level > threshold).astype(U32) for threshold in thresholds))
+    balls = [(U32(1) << total) - U32(1)]
     for split in splits:
-        masks = [part for mask in masks for part in (mask & split, mask & ~split)]
-    return functools.reduce(lax.bitwise_or, (lax.population_count(m) << U32(4 * i) for i, m in enumerate(masks)))
+        balls = [part for held in balls for part in (held & split, held & ~split)]
+    packed = functools.reduce(lax.add, (lax.population_count(held) << U32(4 * i) for i, held in enumerate(balls)))
+    if size % 8:
+        packed = jnp.where(position == size // 8, packed & U32(16 ** (size % 8) - 1), packed)
+    if spare:
+        by_byte = (packed & U32(0x0F0F0F0F)) + ((packed >> 4) & U32(0x0F0F0F0F))
+        missing = size - ((by_byte * U32(0x01010101)) >> 24).astype(jnp.int32).sum(dtype=jnp.int32)
+        rows = portable_indices(seed, b[0], spare, size, per_word, stream=2)
+        ones = jnp.where(lax.iota(jnp.int32, spare) < missing, U32(1) << (4 * (rows & 7)).astype(U32), U32(0))
+        packed = packed.at[rows >> 3].add(ones, mode="promise_in_bounds", wrap_negative_indices=False)
+    return unpack(packed, 4, size, dtype)
 
 
-def poisson_counts(seed: Seed, b: Index, n: int, mean: float, first_row: Any = 0) -> Vector:
-    """Independent counts for the n rows from `first_row`, a multiple of 8, if the mean is at most 1."""
+def _packed(seed: Seed, b: Index, n: int, mean: float, first_word: Any = 0, spare: int = 0) -> Vector:
+    operands = (seed, as_int32(b), _thresholds_of_a_word(mean), as_int32(first_word))
+    return _packed_counts(*operands, size=n, dtype=float_dtype(), spare=spare, per_word=indices_per_word(n))
+
+
+def poisson_counts(seed: Seed, b: Index, n: int, mean: float, first_word: Any = 0) -> Vector:
+    """Independent counts for n rows. If the mean is at most 1, they may start at row 8 × `first_word`."""
     if mean <= 1:
-        position = lax.iota(U32, lanes(-(-n // 8))) + jnp.asarray(first_row // 8).astype(U32)
-        return unpack(stage(lambda: packed_poisson(seed, b, position, mean)), 4, n)
+        return _packed(seed, b, n, mean, first_word)
     first, probabilities = poisson_law(mean)
-    table, level = _thresholds(probabilities), stage(lambda: words(seed, b, lanes(n))[0])[:n]
+    table, level = _thresholds(probabilities), words(seed, b, n)
+    table = table[table < 2**32 - 1]
     if len(table) > 48:
-        return first + jnp.searchsorted(table, level, side="right").astype(real())
-    return stage(lambda: functools.reduce(jnp.add, ((level >= t).astype(real()) for t in table)) + first)
+        return first + jnp.searchsorted(table, level, side="left").astype(float_dtype())
+    return first + functools.reduce(jnp.add, ((level > threshold).astype(float_dtype()) for threshold in table))
 
 
-def _scatter_add(table: Array, columns: Array, values: Array) -> Array:
-    """Adds values[r, j] to table[r, columns[r, j]]. Flat indices halve the cost."""
-    if table.size >= 2**31:
-        return jax.vmap(lambda row, where, what: row.at[where].add(what))(table, columns, values)
-    starts = lax.broadcasted_iota(jnp.int32, columns.shape, 0) * table.shape[1]
-    flat = table.ravel().at[(columns + starts).ravel()]
-    return flat.add(values.ravel(), mode="promise_in_bounds", wrap_negative_indices=False).reshape(table.shape)
+@Twin
+def _counted_indices(seed: Seed, b: Array, *, size: int, dtype: Any, count: int, per_word: int) -> Weights:
+    return portable_tally(portable_indices(seed, b[0], count, size, per_word), size, dtype)
 
 
-def tally(rows: Rows, n: int) -> Weights:
-    """How many times each of n rows was drawn."""
+def multinomial_counts(seed: Seed, b: Index, n: int, count: int) -> Weights:
+    """How many of `count` uniform draws fall on each of n rows. With n draws, these are Efron's weights.
 
-    def count(rows: Array) -> Array:
-        return stage(lambda: _scatter_add(jnp.zeros((len(rows), n), real()), rows, jnp.ones(rows.shape, real())))
-
-    return batched(count, rows)
-
-
-def _add_draws(packed: Array, rows: Array, wanted: Any) -> Array:
-    """Counts in the first `wanted` of the drawn rows."""
-    ones = U32(1) << (4 * (rows & 7)).astype(U32)
-    kept = lax.broadcasted_iota(jnp.int32, rows.shape, 1) < wanted
-    return _scatter_add(packed, rows >> 3, jnp.where(kept, ones, U32(0)))
-
-
-def _totals(packed: Array, n: int) -> Array:
-    pairs = (packed & U32(0x0F0F0F0F)) + ((packed >> 4) & U32(0x0F0F0F0F))
-    per_word = ((pairs * U32(0x01010101)) >> 24).astype(jnp.int32)
-    # Floats add faster, and exactly so long as the total is under 2**24.
-    return per_word.astype(jnp.float32 if n < 2**23 else jnp.int32).sum(axis=1).astype(jnp.int32)
-
-
-def _packed_multinomial(seeds: Array, b: Array, n: int) -> Array:
-    """Independent Poisson counts, topped up with uniform draws until they total n, are multinomial."""
-    width, spare = lanes(-(-n // 8)), 16 * math.ceil(2 * _MARGIN * math.sqrt(n) / 16)
-
-    def first_counts() -> Array:
-        position = lax.iota(U32, width)[None]
-        packed = packed_poisson(seeds[:, None], b[:, None], position, 1 - spare / 2 / n)
-        beyond = U32(4) * jnp.clip(n - 8 * position.astype(jnp.int32), 0, 8).astype(U32)
-        return packed & ((U32(1) << beyond) - U32(1))
-
-    packed = stage(first_counts)
-    missing = n - stage(lambda: _totals(packed, n))
-    extra = indices(seeds, b, spare, n, stream=2)
-    packed = stage(lambda: _add_draws(packed, extra, missing[:, None]))
-
-    # About one resample in 100 overshoots n or lacks too many. That depends on the total alone, so
-    # drawing those afresh keeps the law exact.
-    def redraw(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        packed, pending = state
-        r = jnp.argmax(pending)
-        number = jnp.where(pending[r], b[r], 0)  # always b[r], but XLA would hoist that out of a batch of one
-        fresh = _add_draws(jnp.zeros((1, width), U32), indices(seeds[r], number, n, n, stream=3)[None], n)
-        return lax.dynamic_update_index_in_dim(packed, fresh, r, 0), pending.at[r].set(False)
-
-    return lax.while_loop(lambda state: state[1].any(), redraw, (packed, (missing < 0) | (missing > spare)))[0]
-
-
-def multinomial_counts(seed: Seed, b: Index, n: int) -> Weights:
-    """Efron's weights: the counts of n uniform draws among n rows."""
-    if n < _PACKED_FROM:
-        return summing_to_n(lambda: tally(indices(seed, b, n, n), n))
-    return summing_to_n(lambda: unpack(batched(functools.partial(_packed_multinomial, n=n), seed, b), 4, n))
+    Independent Poisson counts, topped up with uniform draws until they total n, are multinomial. Their total
+    is beyond mending at most twice in 10⁹ resamples, which then keep a total that is a few off n.
+    """
+    if count == n >= PACKED_FROM:
+        margin = _MARGIN * math.sqrt(n)
+        return _packed(seed, b, n, 1 - margin / n, spare=math.ceil(2 * margin))
+    return _counted_indices(seed, as_int32(b), size=n, dtype=float_dtype(), count=count, per_word=indices_per_word(n))

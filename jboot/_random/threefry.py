@@ -1,7 +1,7 @@
 """Random bits as a pure function of (seed, resample, position): Threefry-2x32 with all 20 rounds.
 
 Salmon, Moraes, Dror and Shaw (2011), "Parallel random numbers: as easy as 1, 2, 3". JAX's own generator is
-the same function, but on a CPU it is a rolled loop that does not fuse with what consumes it.
+the same function, but on a GPU it may be a call of its own, which does not fuse with what consumes it.
 """
 
 import enum
@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jboot._core.types import Index, Seed
+from jboot._random.twins import Twin, as_int32
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -61,13 +62,24 @@ def hash_words(seed: Array, b: Any, position: Any, stream: Any = 0) -> tuple[Arr
     return threefry(*(jnp.broadcast_to(part, shape) if part.ndim else part for part in parts))
 
 
-def words(seed: Seed, b: Index, count: int, stream: Any = 0) -> tuple[Array, Array]:
-    return hash_words(seed, b, lax.iota(U32, count), stream)
+def portable_words(seed: Seed, b: Array, count: int, stream: Any = 0) -> Array:
+    """Two words from each hash, in turn."""
+    return jnp.stack(hash_words(seed, b, lax.iota(U32, -(-count // 2)), stream), axis=1).ravel()[:count]
+
+
+@Twin
+def _words(seed: Seed, b: Array, stream: Array, *, size: int, dtype: Any) -> Array:
+    return portable_words(seed, b[0], size, stream[0])
+
+
+def words(seed: Seed, b: Index | int, count: int, stream: Any = 0) -> Array:
+    """`count` random words of 32 bits: what the laws with no twin of their own start from."""
+    return _words(seed, as_int32(b), as_int32(stream), size=count, dtype=U32)
 
 
 def child_seed(seed: Seed, number: Any, purpose: Purpose = Purpose.PART) -> Seed:
     """An independent seed for each number."""
-    return jnp.stack(hash_words(seed, number, purpose.value, _KEYS_STREAM))
+    return words(seed, number, 2, _KEYS_STREAM + purpose.value)
 
 
 def jax_key(seed: Seed, b: Index) -> Array:

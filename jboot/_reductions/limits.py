@@ -1,28 +1,28 @@
-"""Intervals, p-values and their Monte Carlo error, with the checks from which their warnings come."""
+"""Intervals, p-values and their Monte Carlo error, with the diagnostics from which their warnings come."""
 
 import math
 import statistics
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.special import ndtri
 
-from jboot._core.numerics import count_rows, real, unravel
-from jboot._core.tracing import compiled, is_concrete, require_concrete
-from jboot._core.types import Index, Matrix, PyTree, Scalar, Vector
-from jboot._driver.driver import bind, stack
-from jboot._driver.loop import Execution
+from jboot._core.gathers import take_rows
+from jboot._core.namespace import map_columns, namespace, normal_quantile
+from jboot._core.numerics import count_rows, float_dtype
+from jboot._core.tracing import is_concrete, require_concrete
+from jboot._core.types import Index, Matrix, PyTree, Scalar
+from jboot._driver.driver import map_resamples
+from jboot._driver.plan import Execution
+from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
-from jboot._random.gathers import take
-from jboot._random.variates import indices
-from jboot._reductions.cautions import Checks, check
-from jboot._reductions.component import Component
-from jboot._reductions.evidence import Evidence, at_each_point
-from jboot._reductions.intervals import METHODS, band_half_widths
+from jboot._random.indices import indices
+from jboot._reductions.components import Components
+from jboot._reductions.diagnostics import diagnose
+from jboot._reductions.dispatch import Diagnosed, reduction
+from jboot._reductions.distribution import Distribution, as_columns, by_component
+from jboot._reductions.intervals import METHODS, Limits, band_half_widths
 from jboot._reductions.moments import deviation
 from jboot._reductions.pvalues import interval_pvalue
 
@@ -47,6 +47,7 @@ def limit_levels(level: Any, alternative: str, expand_for: int | None) -> tuple[
     """The levels p of the two limits, and their normal scores."""
     level = options.traceable_number("level", level, 0, 1)
     tail = (1 - level) / (2 if alternative == "two-sided" else 1)
+    score: Any
     if expand_for is not None:
         from scipy.special import stdtrit
 
@@ -56,64 +57,70 @@ def limit_levels(level: Any, alternative: str, expand_for: int | None) -> tuple[
     elif is_concrete(level):
         score = statistics.NormalDist().inv_cdf(tail)
     else:
-        return jnp.stack([tail, 1 - tail]).astype(real()), jnp.stack([ndtri(tail), -ndtri(tail)]).astype(real())
-    return np.array([tail, 1 - tail], real()), np.array([score, -score], real())
+        score = normal_quantile(tail)
+    xp = namespace(tail)
+    return xp.array([[tail, 1 - tail]], float_dtype()), xp.array([[score, -score]], float_dtype())
 
 
-@compiled(static=("method", "alternative"))
-def interval(evidence: Evidence, p: Vector, z: Vector, method: str, alternative: str) -> tuple[Interval, Checks]:
-    def of(c: Component) -> tuple[Vector, Checks]:
-        limits, levels = METHODS[method](c, p, z)
-        if alternative != "two-sided":
-            closed = int(alternative == "less")
-            limits, levels = (limits.at[1 - closed].set(-jnp.inf if closed else jnp.inf), levels[closed : closed + 1])
-        return limits, check(c, levels, compares=method in ("bc", "bca", "calibrated"))
-
-    limits, checks = jax.vmap(of)(evidence.components())
-    return Interval(*(unravel(end, evidence.estimate) for end in limits.T)), checks
+def _limits(c: Components, p: Array, z: Array, method: str) -> Limits:
+    return METHODS[method](c, p.astype(c.replicates.dtype), z.astype(c.replicates.dtype))
 
 
-@compiled
-def band(evidence: Evidence, level: Scalar) -> tuple[Interval, Checks]:
-    components = evidence.components()
-    level = jnp.asarray(level, real())
-    half = band_half_widths(components, level)
-    checks = jax.vmap(lambda c: check(c, jnp.maximum(level, 0.5)[None], compares=False))(components)
-    return Interval(*(unravel(components.estimate + sign * half, evidence.estimate) for sign in (-1, 1))), checks
+def _as_interval(distribution: Distribution, ends: Array) -> Interval:
+    return Interval(distribution.as_tree(ends[:, :1]), distribution.as_tree(ends[:, 1:]))
 
 
-@compiled(static=("method", "alternative", "expand_for"))
+@reduction
+def interval(distribution: Distribution, p: Array, z: Array, *, method: str, alternative: str) -> Diagnosed:
+    c = distribution.components()
+    ends, levels = _limits(c, p, z, method)
+    if alternative != "two-sided":
+        closed = np.array([[alternative == "greater", alternative == "less"]])
+        ends, levels = (
+            c.xp.where(closed, ends, np.array([[-np.inf, np.inf]], ends.dtype)),
+            c.xp.where(closed, levels, 0.5),
+        )
+    return Diagnosed(
+        _as_interval(distribution, ends), diagnose(c, levels, compares=method in ("bc", "bca", "calibrated"))
+    )
+
+
+@reduction
+def band(distribution: Distribution, level: Scalar) -> Diagnosed:
+    c = distribution.components()
+    level = c.xp.full((1, 1), level, c.replicates.dtype)
+    ends = c.estimate + np.array([[-1, 1]], level.dtype) * band_half_widths(c, level)
+    return Diagnosed(_as_interval(distribution, ends), diagnose(c, c.xp.maximum(level, 0.5), compares=False))
+
+
+@reduction
 def pvalue(
-    evidence: Evidence, null: Array, method: str, alternative: str, expand_for: int | None
-) -> tuple[PyTree, Checks]:
-    def of(c: Component, nulls: Array) -> Array:
-        return at_each_point(lambda value: interval_pvalue(c, value, method, alternative, expand_for), nulls)
-
-    components = evidence.components()
-    values = jax.vmap(of, out_axes=-1)(components, jnp.moveaxis(null, -1, 0))
-    return unravel(values, evidence.estimate), jax.vmap(lambda c: check(c, None, compares=True))(components)
+    distribution: Distribution, null: Array, *, method: str, alternative: str, expand_for: int | None
+) -> Diagnosed:
+    c = distribution.components()
+    diagnostics = diagnose(c, None, compares=True)  # first, so that what it caches belongs to no inner loop
+    values = map_columns(lambda value: interval_pvalue(c, value, method, alternative, expand_for), as_columns(null, c))
+    return Diagnosed(distribution.as_tree(values, null.shape[:-1]), diagnostics)
 
 
-def _redrawn_limits(evidence: Evidence, p: Vector, z: Vector, b: Index, *, method: str, size: int) -> Matrix:
-    rows = indices(jnp.asarray(as_seed(0)), b, size, count_rows(evidence.replicates))
-    replicates, inner = jax.tree.map(lambda x: take(x, rows), (evidence.replicates, evidence.inner))
-    redrawn = evidence._replace(replicates=replicates, inner=inner)
-    return jax.vmap(lambda c: METHODS[method](c, p, z)[0], out_axes=1)(redrawn.components())
+def _redrawn_limits(distribution: Distribution, p: Array, z: Array, b: Index, *, method: str, size: int) -> Matrix:
+    rows = indices(as_seed(0), b, size, count_rows(distribution.replicates))
+    replicates, inner = take_rows((distribution.replicates, distribution.inner), rows)
+    return _limits(distribution._replace(replicates=replicates, inner=inner).components(), p, z, method).ends
 
 
-@compiled
-def _spread_of_limits(limits: Array, estimate: PyTree, factor: Scalar) -> Interval:
-    spreads = jax.vmap(jax.vmap(deviation, 1), 1)(limits) * factor
-    return Interval(*(unravel(end, estimate) for end in spreads))
+@reduction
+def _spread_of_limits(distribution: Distribution, limits: Array, factor: float) -> Interval:
+    return _as_interval(distribution, deviation(by_component(limits)).reshape(-1, 2) * factor)
 
 
-def mc_error(evidence: Evidence, p: Vector, z: Vector, method: str) -> Interval:
+def mc_error(distribution: Distribution, p: Array, z: Array, method: str) -> Interval:
     """The replicates are themselves a random sample, so bootstrapping them gives any limit's error."""
-    count = count_rows(evidence.replicates)
-    size = min(count, max(_ERROR_SIZE, int(100 / p[0]) if is_concrete(p) else 0))
-    task = bind(_redrawn_limits, evidence, p, z, method=method, size=size)
-    limits = stack(task, _ERROR_DRAWS, Execution(progress=False))
-    return _spread_of_limits(limits, evidence.estimate, math.sqrt(size / count))
+    count = count_rows(distribution.replicates)
+    size = min(count, max(_ERROR_SIZE, int(100 / p[0, 0]) if is_concrete(p) else 0))
+    task = Task(_redrawn_limits, distribution, p, z, method=method, size=size)
+    limits = map_resamples(task, _ERROR_DRAWS, Execution(progress=False))
+    return _spread_of_limits(distribution, limits, math.sqrt(size / count))
 
 
 def resamples_needed(tolerance: float, confidence: float = 0.95) -> int:

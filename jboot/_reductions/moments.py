@@ -1,59 +1,98 @@
-"""Moments of one component. NaN is left out, and any units are safe: nothing is squared before scaling."""
+"""Moments along the last axis. NaN is left out, and any units are safe: nothing is squared before scaling."""
 
-import jax
-import jax.numpy as jnp
+from typing import NamedTuple
+
+import numpy as np
 from jax import Array, lax
 
-from jboot._core.numerics import any_of, finite_or_zero, magnitude, rescaled, safe_sqrt
-from jboot._core.types import Column, Matrix, Scalar
+from jboot._core.namespace import namespace, stop_gradient
+from jboot._core.numerics import finite_or_zero, rescaled, safe_sqrt
+from jboot._core.types import Matrix, PerComponent, Replicates
 from jboot._reductions.order import count_valid
 
 
-def _deviations(x: Column, centre: Scalar) -> tuple[Column, Scalar]:
+def total(x: Array) -> PerComponent:
+    return x.sum(axis=-1, keepdims=True)
+
+
+class _Extent(NamedTuple):
+    low: PerComponent  # of the finite values
+    high: PerComponent
+    n_valid: PerComponent
+    has_infinity: Array
+
+
+def _extent(x: Replicates) -> _Extent:
+    xp, x = namespace(x), stop_gradient(x)
+    finite = xp.isfinite(x)
+    if xp is np:
+        low, high = (
+            f.reduce(x, 1, keepdims=True, initial=i, where=finite)
+            for f, i in ((np.minimum, np.inf), (np.maximum, -np.inf))
+        )
+        return _Extent(low, high, count_valid(x), np.isinf(x).any(axis=1, keepdims=True))
+    # One reduction of several operands is one kernel, where four would be a dozen.
+    operands = (xp.where(finite, x, np.inf), xp.where(finite, x, -np.inf), (x == x).astype(np.int32), xp.isinf(x))
+    starts = (x.dtype.type(np.inf), x.dtype.type(-np.inf), np.int32(0), np.False_)
+    joins = (lax.min, lax.max, lax.add, lax.bitwise_or)
+    found = lax.reduce(
+        operands, starts, lambda a, b: tuple(join(*pair) for join, *pair in zip(joins, a, b, strict=True)), (1,)
+    )
+    low, high, n_valid, has_infinity = (values[:, None] for values in found)
+    return _Extent(low, high, n_valid.astype(x.dtype), has_infinity)
+
+
+def _deviations(x: Replicates, centre: PerComponent | float, extent: _Extent) -> tuple[Replicates, PerComponent]:
     """The finite values less `centre`, in the unit that is returned with them."""
-    differences = jnp.where(jnp.isfinite(x), x - centre, 0)
-    unit = magnitude(differences)
-    return rescaled(differences, unit), unit
+    xp = namespace(x)
+    reach = stop_gradient(xp.maximum(extent.high - centre, centre - extent.low))
+    unit = xp.where(reach >= np.finfo(x.dtype).tiny, reach, 1)
+    return rescaled(xp.where(xp.isfinite(x), x - centre, 0), unit), unit
 
 
-def mean_excess(x: Column, centre: Scalar) -> Scalar:
+def mean_excess(x: Replicates, centre: PerComponent | float) -> PerComponent:
     """mean(x) − centre."""
-    return jnp.where(jnp.isnan(x), 0, x - centre).sum() / count_valid(x)
+    return total(namespace(x).where(x == x, x - centre, 0)) / count_valid(x)
 
 
-def _centred(x: Column) -> tuple[Column, Scalar]:
-    finite = jnp.isfinite(x)
-    # Starting from one of the values keeps the digits under an offset, and makes a constant exactly zero.
-    z, unit = _deviations(x, finite_or_zero(lax.stop_gradient(x[jnp.argmax(finite)])))
-    return jnp.where(finite, z - z.sum() / jnp.maximum(count_valid(x), 1), 0), unit
+def _centred(x: Replicates, extent: _Extent) -> tuple[Replicates, PerComponent]:
+    xp = namespace(x)
+    # Starting from the point of their range nearest zero keeps the digits under an offset, and makes a constant exact.
+    z, unit = _deviations(x, finite_or_zero(xp.minimum(xp.maximum(extent.low, 0), extent.high)), extent)
+    z -= total(z) / xp.maximum(extent.n_valid, 1)
+    return xp.where(xp.isfinite(x), z, 0), unit
 
 
-def _root_mean(z: Column, unit: Scalar, x: Column, ddof: float) -> Scalar:
-    freedom = count_valid(x) - ddof
-    root = safe_sqrt((z**2).sum() / jnp.where(freedom > 0, freedom, 1)) * unit
-    return jnp.where(freedom > 0, jnp.where(any_of(jnp.isinf(x)), jnp.inf, root), jnp.nan)
+def _root_mean(z: Replicates, unit: PerComponent, extent: _Extent, ddof: float) -> PerComponent:
+    xp, freedom = namespace(z), extent.n_valid - ddof
+    root = safe_sqrt(total(z * z) / xp.where(freedom > 0, freedom, 1)) * unit
+    return xp.where(freedom > 0, xp.where(extent.has_infinity, np.inf, root), np.nan)
 
 
-def deviation(x: Column, ddof: float = 1) -> Scalar:
-    return _root_mean(*_centred(x), x, ddof)
+def deviation(x: Replicates, ddof: float = 1) -> PerComponent:
+    extent = _extent(x)
+    return _root_mean(*_centred(x, extent), extent, ddof)
 
 
-def root_mean_square(x: Column, centre: Scalar) -> Scalar:
-    return _root_mean(*_deviations(x, centre), x, 0)
+def root_mean_square(x: Replicates, centre: PerComponent | float) -> PerComponent:
+    extent = _extent(x)
+    return _root_mean(*_deviations(x, centre, extent), extent, 0)
 
 
 def square(x: Array) -> Array:
     """With no NaN in the gradient where x is not finite."""
-    return jnp.where(jnp.isfinite(x), finite_or_zero(x) ** 2, jnp.abs(lax.stop_gradient(x)))
+    xp = namespace(x)
+    return xp.where(xp.isfinite(x), finite_or_zero(x) ** 2, xp.abs(stop_gradient(x)))
 
 
-def covariance(columns: Matrix) -> Matrix:
-    """Of the rows of `columns`. Each pair uses the replicates in which both succeeded."""
-    z, unit = jax.vmap(_centred)(columns)
-    valid = (~jnp.isnan(columns)).astype(z.dtype)
+def covariance(x: Replicates) -> Matrix:
+    """Each pair uses the replicates in which both succeeded."""
+    xp, extent = namespace(x), _extent(x)
+    z, unit = _centred(x, extent)
+    valid = (x == x).astype(z.dtype)
     pairs, sums = valid @ valid.T, z @ valid.T
-    matrix = (z @ z.T - sums * sums.T / jnp.maximum(pairs, 1)) / jnp.maximum(pairs - 1, 1)
-    infinite = jnp.isinf(columns).any(axis=1)
-    unbounded = jnp.where(jnp.eye(len(z), dtype=bool), jnp.inf, jnp.nan)
-    matrix = jnp.where(infinite[:, None] | infinite[None], unbounded, matrix * unit[:, None] * unit[None])
-    return jnp.where(pairs > 1, matrix, jnp.nan)
+    matrix = (z @ z.T - sums * sums.T / xp.maximum(pairs, 1)) / xp.maximum(pairs - 1, 1)
+    infinite = extent.has_infinity
+    unbounded = xp.where(xp.eye(len(z), dtype=bool), np.inf, np.nan).astype(z.dtype)
+    matrix = xp.where(infinite | infinite.T, unbounded, matrix * unit * unit.T)
+    return xp.where(pairs > 1, matrix, np.nan)

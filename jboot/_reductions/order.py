@@ -1,4 +1,4 @@
-"""Order statistics of one component. NaN is a failed replicate and is left out; infinity is a value."""
+"""Order statistics along the last axis. NaN is a failed replicate and is left out; infinity is a value."""
 
 from typing import Any
 
@@ -6,108 +6,112 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.scipy.special import betainc
 
-from jboot._core.numerics import count_true, finite_or_zero
-from jboot._core.types import Column, Rows, Scalar, Vector
-
-
-def _unsigned(x: Array) -> tuple[Any, Any]:
-    kind = np.dtype(f"uint{8 * x.dtype.itemsize}").type
-    return kind, kind(1 << (8 * x.dtype.itemsize - 1))
+from jboot._core.namespace import beta_cdf, eps_of, map_columns, namespace, stop_gradient
+from jboot._core.numerics import finite_or_zero
+from jboot._core.types import AnyArray, PerComponent, Replicates, Vector
+from jboot._random.rows import argsort, ordered_bits
 
 
-def _to_keys(x: Array) -> Array:
-    """Integers in the order of the floats, with NaN last. Integers sort five times faster on a CPU."""
-    kind, sign = _unsigned(x)
-    bits = lax.bitcast_convert_type(lax.stop_gradient(x), kind)
-    return jnp.where(jnp.isnan(x), ~kind(0), jnp.where(bits >= sign, ~bits, bits | sign))
+def count(flags: Array) -> Array:
+    return flags.sum(axis=-1, keepdims=True, dtype=np.int32)
 
 
-def _from_keys(keys: Array, dtype: Any) -> Array:
-    sign = _unsigned(keys)[1]
-    return lax.bitcast_convert_type(jnp.where(keys >= sign, keys ^ sign, ~keys), dtype)
+def count_valid(x: Replicates) -> PerComponent:
+    return count(x == x).astype(x.dtype)
 
 
-def argsort(x: Vector) -> Rows:
-    return lax.sort((_to_keys(x), lax.iota(jnp.int32, len(x))), num_keys=1, is_stable=False)[1]
-
-
-def count_valid(x: Column) -> Scalar:
-    return count_true(~jnp.isnan(x))[0].astype(x.dtype)
+def _count_each(flags: list[Array]) -> Array:
+    """One reduction of several operands reads the replicates once."""
+    operands = [flag.astype(jnp.int32) for flag in flags]
+    return jnp.stack(lax.reduce(operands, [np.int32(0)] * len(flags), lambda a, b: list(map(lax.add, a, b)), (0,)))
 
 
 @jax.custom_jvp
-def order_statistics(x: Column, ranks: Array) -> Vector:
-    """The values of the given ranks, from 0, found a bit at a time by counting those below.
-
-    On a CPU this is ten times faster than a sort. It needs no copy, and works where `x` is sharded.
-    """
-    keys = _to_keys(x)
-    kind, sign = _unsigned(x)
+def _select(x: Vector, ranks: Array) -> Vector:
+    """Finds each value a bit at a time, by counting those below. It needs no copy, and `x` may be sharded."""
+    keys = ordered_bits(x)
+    unsigned, width = keys.dtype.type, 8 * keys.dtype.itemsize
+    sign = unsigned(1 << (width - 1))
 
     def next_bit(step: Array, found: Array) -> Array:
-        trial = found | (sign >> jnp.asarray(step).astype(kind))
-        return jnp.where(count_true(*(keys < t for t in trial)) <= ranks, trial, found)
+        trial = found | (sign >> jnp.asarray(step).astype(unsigned))
+        return jnp.where(_count_each([keys < t for t in trial]) <= ranks, trial, found)
 
-    return _from_keys(lax.fori_loop(0, 8 * x.dtype.itemsize, next_bit, jnp.zeros(len(ranks), kind)), x.dtype)
+    found = lax.fori_loop(0, width, next_bit, jnp.zeros(len(ranks), unsigned))
+    return lax.bitcast_convert_type(jnp.where(found >= sign, found ^ sign, ~found), x.dtype)
 
 
-@order_statistics.defjvp
-def _order_statistics_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    x, values = primals[0], order_statistics(*primals)
+@_select.defjvp
+def _select_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    x, values = primals[0], _select(*primals)
     tied = x[None] == values[:, None]
     return values, jnp.where(tied, tangents[0][None], 0).sum(axis=1) / jnp.maximum(tied.sum(axis=1), 1).astype(x.dtype)
 
 
-def quantiles(x: Column, levels: Vector) -> Vector:
-    """Linear interpolation, as in NumPy, but right next to an infinity."""
-    last = count_true(~jnp.isnan(x))[0] - 1
+def order_statistics(x: Replicates, ranks: Array) -> AnyArray:
+    """Each component's values of the given ranks, from 0."""
+    if namespace(x) is np:
+        return np.sort(x)[np.arange(len(x))[:, None], np.minimum(ranks, x.shape[1] - 1)]
+    return jax.vmap(_select)(x, ranks)
+
+
+def _sorted(x: Replicates) -> Replicates:
+    return np.sort(x) if namespace(x) is np else jax.vmap(lambda row: row[argsort(row)])(x)
+
+
+def quantiles(x: Replicates, levels: Array) -> Array:
+    """Linear interpolation, as in NumPy, but right next to an infinity. `levels` has one row, or one for each."""
+    xp, last = namespace(x, levels), count(x == x) - 1
     position = levels * last.astype(x.dtype)
-    lower = jnp.where(levels >= 1, last, jnp.clip(jnp.floor(position).astype(jnp.int32), 0, last))
-    part = jnp.where(levels >= 1, 0, position - lower.astype(x.dtype))
-    low, high = order_statistics(x, jnp.concatenate([lower, jnp.minimum(lower + 1, last)])).reshape(2, -1)
-    inner = finite_or_zero(low) + part * (finite_or_zero(high) - finite_or_zero(low))
-    nearer = jnp.where(jnp.isinf(low) & ((part <= 0.5) | jnp.isfinite(high)), low, high)
-    value = jnp.where(jnp.isinf(low) | (jnp.isinf(high) & (part > 0)), nearer, inner)
-    return jnp.where((last < 0) | jnp.isnan(levels), jnp.nan, value)
+    lower = xp.where(levels >= 1, last, xp.minimum(xp.maximum(xp.floor(position).astype(np.int32), 0), last))
+    part = xp.where(levels >= 1, 0, position - lower.astype(x.dtype))
+    both = order_statistics(x, xp.concatenate([lower, xp.minimum(lower + 1, last)], axis=1))
+    low, high = both[:, : lower.shape[1]], both[:, lower.shape[1] :]
+    base = finite_or_zero(low)
+    nearer = xp.where(xp.isinf(low) & ((part <= 0.5) | xp.isfinite(high)), low, high)
+    value = xp.where(xp.isinf(low) | (xp.isinf(high) & (part > 0)), nearer, base + part * (finite_or_zero(high) - base))
+    return xp.where((last < 0) | xp.isnan(levels), np.nan, value)
 
 
-def smooth_quantiles(x: Column, levels: Vector) -> Vector:
-    """Harrell and Davis (1982): a mean of all the order statistics, with weights from a beta law."""
-    ordered, valid = x[argsort(x)], count_valid(x)
-    grid = jnp.minimum(jnp.arange(len(x) + 1, dtype=x.dtype) / valid, 1)
-    plain = quantiles(x, levels)
-
-    def at(level: Scalar, near: Scalar) -> Scalar:
-        inside = (level > 0) & (level < 1)
-        p = jnp.where(inside, lax.stop_gradient(level), 0.5)
-        weights = jnp.diff(_beta_cdf((valid + 1) * p, (valid + 1) * (1 - p), grid))
-        base = finite_or_zero(lax.stop_gradient(near))
-        terms = weights * jnp.where(weights > 0, ordered - base, 0)
-        return jnp.where(inside & (valid > 0), base + terms.sum(), near)
-
-    return jax.vmap(at)(levels, plain)
+def many_quantiles(x: Replicates, levels: Array) -> Array:
+    """NumPy sorts once for all the levels. JAX would compile a count for each."""
+    return quantiles(x, levels) if namespace(x) is np else map_columns(lambda level: quantiles(x, level), levels)
 
 
-def _beta_cdf(a: Scalar, b: Scalar, grid: Vector) -> Vector:
+def smooth_quantiles(x: Replicates, levels: Array) -> Array:
+    """Harrell and Davis (1982): a mean of all the order statistics, with weights from a beta distribution."""
+    xp, ordered, valid = namespace(x), _sorted(x), count_valid(x)
+    grid = xp.minimum(xp.arange(x.shape[1] + 1, dtype=x.dtype)[None] / valid, 1)
+
+    def at(level: PerComponent) -> PerComponent:
+        near, inside = quantiles(x, level), (level > 0) & (level < 1)
+        p = xp.where(inside, stop_gradient(level), 0.5)
+        weights = xp.diff(_beta_cdf_on((valid + 1) * p, (valid + 1) * (1 - p), grid))
+        base = finite_or_zero(stop_gradient(near))
+        terms = weights * xp.where(weights > 0, ordered - base, 0)
+        return xp.where(inside & (valid > 0), base + terms.sum(axis=1, keepdims=True), near)
+
+    return map_columns(at, xp.broadcast_to(levels, (len(x), levels.shape[1])))
+
+
+def _beta_cdf_on(a: PerComponent, b: PerComponent, grid: Array) -> Array:
     """`betainc` loses its digits when a + b is large, where the midpoint rule is exact enough."""
-    mode, middle = a / (a + b), (grid[1:] + grid[:-1]) / 2
-    logs = (a - 1) * jnp.log1p((middle - mode) / mode) + (b - 1) * jnp.log1p((mode - middle) / (1 - mode))
-    masses = jax.nn.softmax(jnp.where(jnp.diff(grid) > 0, logs, -jnp.inf))
-    summed = jnp.pad(jnp.cumsum(masses), (1, 0))
-    large = (jnp.minimum(a, b) > 3) & ((a + b) * jnp.finfo(grid.dtype).eps > 1e-4)
-    return jnp.where(large, summed, betainc(jnp.where(large, 1, a), jnp.where(large, 1, b), grid))
+    xp, mode, middle = namespace(grid), a / (a + b), (grid[:, 1:] + grid[:, :-1]) / 2
+    logs = (a - 1) * xp.log1p((middle - mode) / mode) + (b - 1) * xp.log1p((mode - middle) / (1 - mode))
+    logs = xp.where(xp.diff(grid) > 0, logs, -np.inf)
+    masses = xp.exp(logs - logs.max(axis=1, keepdims=True))
+    summed = xp.pad(xp.cumsum(masses / masses.sum(axis=1, keepdims=True), axis=1), ((0, 0), (1, 0)))
+    large = (xp.minimum(a, b) > 3) & ((a + b) * eps_of(grid) > 1e-4)
+    return xp.where(large, summed, beta_cdf(xp.where(large, 1, a), xp.where(large, 1, b), grid))
 
 
-def upper_tail_mean(x: Column, share: Scalar) -> Scalar:
+def upper_tail_mean(x: Replicates, share: PerComponent) -> PerComponent:
     """The mean of the largest `share` of the values, the last one counting in part."""
-    valid = count_valid(x)
+    xp, valid = namespace(x), count_valid(x)
     mass = share * valid
-    slip = lax.stop_gradient(mass - jnp.round(mass))  # a sliver of the next value could be an infinity
-    mass = mass - jnp.where(jnp.abs(slip) < jnp.finfo(x.dtype).eps * valid, slip, 0)
-    rank = jnp.clip(jnp.floor(valid - mass), 0, valid - 1).astype(jnp.int32)
-    edge = order_statistics(x, rank[None])[0]
-    base = finite_or_zero(edge)
-    excess = jnp.where(x > edge, x - base, 0).sum() / jnp.where(mass > 0, mass, 1)
-    return jnp.where(valid > 0, edge + excess, jnp.nan)
+    slip = stop_gradient(mass - xp.round(mass))  # a sliver of the next value could be an infinity
+    mass = mass - xp.where(xp.abs(slip) < eps_of(x) * valid, slip, 0)
+    edge = order_statistics(x, xp.clip(xp.floor(valid - mass), 0, valid - 1).astype(np.int32))
+    excess = xp.where(x > edge, x - finite_or_zero(edge), 0).sum(axis=1, keepdims=True) / xp.where(mass > 0, mass, 1)
+    return xp.where(valid > 0, edge + excess, np.nan)

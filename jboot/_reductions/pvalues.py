@@ -1,88 +1,95 @@
-"""P-values of one component: those that invert each interval, and those of a test's null draws."""
+"""P-values: those that invert each interval, and those of a test's null draws."""
 
-import jax.numpy as jnp
+from typing import Any
+
+import numpy as np
 from jax import Array
-from jax.scipy.special import betainc, ndtr, ndtri
 
-from jboot._core.numerics import count_true, epsilon, safe_divide
-from jboot._core.types import Column, Scalar, Vector
-from jboot._reductions.component import Component
-from jboot._reductions.intervals import STUDENTIZED, accelerate, acceleration_of, bias_score
-from jboot._reductions.order import count_valid
-
-
-def _tails(values: Column, point: Scalar, tolerance: Scalar | float) -> Vector:
-    """(1 + how many are at most the point, 1 + how many are at least it), over B + 1."""
-    extreme = count_true(values <= point + tolerance, values >= point - tolerance).astype(values.dtype)
-    return (1 + extreme) / (1 + count_valid(values))
+from jboot._core.namespace import beta_cdf, eps_of, namespace, normal_cdf, normal_quantile
+from jboot._core.numerics import safe_divide
+from jboot._core.types import PerComponent, Replicates
+from jboot._reductions.components import Components
+from jboot._reductions.intervals import STUDENTIZED, accelerate, acceleration_of, bias_score, std_error_of
+from jboot._reductions.order import count, count_valid
 
 
-def _in_errors(distance: Scalar, std_error: Scalar, tolerance: Scalar) -> Scalar:
-    certain = jnp.where(jnp.abs(distance) <= tolerance, 0, jnp.where(distance > 0, jnp.inf, -jnp.inf))
-    return jnp.where(std_error == 0, certain, safe_divide(distance, std_error))
+def _tails(values: Replicates, point: PerComponent, tolerance: PerComponent | float) -> Array:
+    """1 + how many are at most the point, beside 1 + how many are at least it, over B + 1."""
+    counts = [count(values <= point + tolerance), count(values >= point - tolerance)]
+    return (1 + namespace(values).concatenate(counts, axis=1).astype(values.dtype)) / (1 + count_valid(values))
+
+
+def _in_errors(distance: PerComponent, std_error: PerComponent, tolerance: PerComponent) -> PerComponent:
+    xp = namespace(distance)
+    certain = xp.where(abs(distance) <= tolerance, 0, xp.copysign(xp.full_like(distance, np.inf), distance))
+    return xp.where(std_error == 0, certain, safe_divide(distance, std_error))
 
 
 def _student_cdf(x: Array, freedom: float) -> Array:
-    if freedom * epsilon() > 1e-4:  # `betainc` runs out of digits, and the first correction is enough
-        return ndtr(x * (1 - 1 / (4 * freedom)) / jnp.sqrt(1 + jnp.minimum(x**2, 1e4) / (2 * freedom)))
-    tail = betainc(freedom / 2, 0.5, freedom / (freedom + x**2)) / 2
-    return jnp.where(x > 0, 1 - tail, tail)
+    xp = namespace(x)
+    if freedom * eps_of(x) > 1e-4:  # `betainc` runs out of digits, and the first correction is enough
+        return normal_cdf(x * (1 - 1 / (4 * freedom)) / xp.sqrt(1 + xp.minimum(x**2, 1e4) / (2 * freedom)))
+    tail = beta_cdf(freedom / 2, 0.5, freedom / (freedom + x**2)) / 2
+    return xp.where(x > 0, 1 - tail, tail)
 
 
-def _of_scores(scores: Vector, expand_for: int | None) -> Vector:
-    return ndtr(scores) if expand_for is None else _student_cdf(scores * (1 - 1 / expand_for) ** 0.5, expand_for - 1)
+def _of_scores(scores: Array, expand_for: int | None) -> Array:
+    if expand_for is None:
+        return normal_cdf(scores)
+    return _student_cdf(scores * (1 - 1 / expand_for) ** 0.5, expand_for - 1)
 
 
-def _one_sided(c: Component, null: Scalar, method: str, expand_for: int | None) -> Vector:
+def _one_sided(c: Components, null: PerComponent, method: str, expand_for: int | None) -> Array:
     """Against "greater" and against "less": the levels p at which the low and the high limit is `null`."""
-    distance, tolerance, values = c.estimate - null, c.tolerance(), c.deviations
-    sides = jnp.array([1, -1], values.dtype)
+    xp, distance, tolerance = c.xp, c.estimate - null, c.tolerance
+    sides = np.array([[1, -1]], distance.dtype)
     if method == "normal":
-        spread = jnp.where(c.is_constant(), 0, c.spread())
-        return _of_scores(-sides * _in_errors(distance, spread, tolerance), expand_for)
+        return _of_scores(-sides * _in_errors(distance, xp.where(c.is_constant, 0, c.spread()), tolerance), expand_for)
+    values = c.pivots() if method in STUDENTIZED else c.deviations()
     if method in STUDENTIZED:
-        assert c.std_error is not None
-        std_error = jnp.where(c.is_constant(), 0, c.std_error)
-        distance, values = _in_errors(distance, std_error, tolerance), c.pivots()
-        tolerance = safe_divide(tolerance, std_error)
+        std_error = xp.where(c.is_constant, 0, std_error_of(c))
+        distance, tolerance = _in_errors(distance, std_error, tolerance), safe_divide(tolerance, std_error)
     if method.startswith("symmetric"):
-        half = _tails(jnp.abs(values), jnp.abs(distance), tolerance)[1] / 2
-        return jnp.where(sides * distance > 0, half, 1 - half)
+        half = _tails(abs(values), abs(distance), tolerance)[:, 1:] / 2
+        return xp.where(sides * distance > 0, half, 1 - half)
     if method in ("basic", "studentized"):
-        tails = _tails(values, distance, tolerance)[::-1]
+        tails = _tails(values, distance, tolerance)[:, ::-1]
     else:
         tails = _tails(c.rescale(c.replicates), null, tolerance)
     least = 1 / (1 + count_valid(c.replicates))
     beyond = tails < 1.5 * least  # no limit, at any level, lies outside the replicates
     if method == "calibrated":
         assert c.inner is not None
-        calibrated = jnp.stack([_tails(c.inner, tails[0], 0.0)[0], _tails(c.inner, 1 - tails[1], 0.0)[1]])
-        return jnp.where(beyond, least, calibrated)
+        below, above = _tails(c.inner, tails[:, :1], 0.0)[:, :1], _tails(c.inner, 1 - tails[:, 1:], 0.0)[:, 1:]
+        return xp.where(beyond, least, xp.concatenate([below, above], axis=1))
     if method in ("bc", "bca"):
-        z0, scores = bias_score(c), sides * jnp.clip(ndtri(tails), -8, 8)
+        z0, scores = bias_score(c), sides * xp.clip(normal_quantile(tails), -8, 8)
         corrected = _of_scores(sides * (accelerate(scores - z0, -acceleration_of(c)) - z0), expand_for)
-        return jnp.where(beyond, least, jnp.maximum(corrected, least))
-    return tails if expand_for is None else _of_scores(ndtri(tails), expand_for)
+        return xp.where(beyond, least, xp.maximum(corrected, least))
+    return tails if expand_for is None else _of_scores(normal_quantile(tails), expand_for)
 
 
-def _choose(greater: Scalar, less: Scalar, alternative: str) -> Scalar:
+def _choose(one_sided: Array, alternative: str) -> PerComponent:
+    xp, greater, less = namespace(one_sided), one_sided[:, :1], one_sided[:, 1:]
     if alternative == "two-sided":
-        return jnp.minimum(2 * jnp.minimum(greater, less), 1)
+        return xp.minimum(2 * xp.minimum(greater, less), 1)
     return greater if alternative == "greater" else less
 
 
-def interval_pvalue(c: Component, null: Scalar, method: str, alternative: str, expand_for: int | None) -> Scalar:
-    undefined = jnp.isnan(c.estimate) | jnp.isnan(null) | (count_valid(c.replicates) == 0)
+def interval_pvalue(
+    c: Components, null: PerComponent, method: str, alternative: str, expand_for: int | None
+) -> PerComponent:
+    xp = c.xp
+    undefined = xp.isnan(c.estimate) | xp.isnan(null) | (count_valid(c.replicates) == 0)
     if method in STUDENTIZED:
-        undefined |= jnp.isnan(c.std_error) & ~c.is_constant()  # type: ignore[arg-type]
-    greater, less = _one_sided(c, null, method, expand_for)
-    return jnp.where(undefined, jnp.nan, _choose(greater, less, alternative))
+        undefined |= xp.isnan(std_error_of(c)) & ~c.is_constant
+    return xp.where(undefined, np.nan, _choose(_one_sided(c, null, method, expand_for), alternative))
 
 
-def null_pvalue(c: Component, rounding: Scalar, alternative: str, exact: bool) -> Scalar:
+def null_pvalue(c: Components, rounding: Any, alternative: str, exact: bool) -> PerComponent:
     """A failed draw counts as extreme. An enumeration already holds the observed arrangement."""
-    observed, draws = c.estimate, c.replicates
+    xp, observed, draws = c.xp, c.estimate, c.replicates
     tolerance, own = c.rounding + rounding, 0 if exact else 1
-    extreme = count_true(~(draws < observed - tolerance), ~(draws > observed + tolerance)).astype(draws.dtype)
-    greater, less = jnp.maximum(own + extreme, 1) / (own + len(draws))
-    return jnp.where(jnp.isnan(observed), jnp.nan, _choose(greater, less, alternative))
+    counts = [count(~(draws < observed - tolerance)), count(~(draws > observed + tolerance))]
+    shares = xp.maximum(own + xp.concatenate(counts, axis=1).astype(draws.dtype), 1) / (own + draws.shape[1])
+    return xp.where(xp.isnan(observed), np.nan, _choose(shares, alternative))

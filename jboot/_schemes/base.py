@@ -1,16 +1,16 @@
 """What every scheme can do. A scheme turns (seed, b) into weights, or into new data."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jboot._core.gathers import take_rows
 from jboot._core.numerics import count_rows
-from jboot._core.records import Record, static
+from jboot._core.records import Record
 from jboot._core.types import Index, PyTree, Rows, Seed, Weights
 from jboot._inputs.options import describe
-from jboot._random.gathers import take_rows
 from jboot._schemes.groups import Groups
 
 SCALINGS = ("auto", "plugin", "unbiased", "none")
@@ -19,12 +19,11 @@ Columns = Callable[[], dict[int, Array]]
 """Gives the leaves that the estimator reads, by number: what an automatic setting is chosen from."""
 
 
-class Draw(Record):
+class Draw(NamedTuple):
     """Names one resample."""
 
     seed: Seed
     b: Index
-    n_resamples: int = static()
 
 
 class Scheme(Record):
@@ -38,6 +37,10 @@ class Scheme(Record):
 
     def _without_rows(self, kept: np.ndarray) -> "Scheme":
         """The scheme for data from which rows were omitted."""
+        return self
+
+    def _for_run(self, n_resamples: int) -> "Scheme":
+        """The scheme for a run of this length, which only balancing needs to know."""
         return self
 
     def _prepared(self, n: int, data: PyTree, columns: Columns) -> "Scheme":

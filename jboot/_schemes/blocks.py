@@ -8,17 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboot._core.numerics import count_rows, real
+from jboot._core.gathers import take_rows
+from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.records import static
 from jboot._core.tracing import require_concrete
 from jboot._core.types import PyTree, Rows
 from jboot._estimators.series import lengths_of
 from jboot._inputs import options
-from jboot._random.bits import coin_bits, to_bytes
-from jboot._random.cpu import stage
-from jboot._random.gathers import take_rows
-from jboot._random.threefry import U32
-from jboot._random.variates import indices
+from jboot._random.indices import indices
+from jboot._random.rows import repeat
+from jboot._random.variates import uniforms
 from jboot._schemes.base import Columns, Draw, Scheme
 
 
@@ -39,7 +38,7 @@ class _Blocks(Scheme):
         """The largest of the columns' best lengths: the stationary, and the fixed."""
         leaves = concrete_columns(columns, "length").values()
         with jax.core.eval_context():
-            lengths = [lengths_of(np.asarray(leaf, real())) for leaf in leaves]  # type: ignore[arg-type]
+            lengths = [lengths_of(np.asarray(leaf, float_dtype())) for leaf in leaves]  # type: ignore[arg-type]
         stationary, fixed = (max(1.0, *(float(np.max(np.asarray(pair[i]))) for pair in lengths)) for i in (0, 1))
         return stationary, fixed
 
@@ -72,7 +71,7 @@ class _FixedBlocks(_Blocks):
             wrapped = jnp.concatenate([leaf, leaf[: self.length - 1]])
             dimensions = lax.GatherDimensionNumbers(tuple(range(1, leaf.ndim + 1)), (), (0,))
             shape = (self.length, *leaf.shape[1:])
-            blocks = stage(lambda: lax.gather(wrapped, starts[:, None], dimensions, shape, mode="promise_in_bounds"))
+            blocks = lax.gather(wrapped, starts[:, None], dimensions, shape, mode="promise_in_bounds")
             return blocks.reshape(len(starts) * self.length, *leaf.shape[1:])[:n]
 
         return jax.tree.map(join, data)
@@ -127,12 +126,6 @@ class NonOverlappingBlock(_FixedBlocks):
         return self.length * indices(draw.seed, draw.b, count, n // self.length)
 
 
-def _plus_low_bits(totals: Array, marks: Array, widths: Array) -> Array:
-    """Each total, plus in turn how many of its word's lowest `widths` bits are set."""
-    masks = (U32(1) << widths) - U32(1)
-    return stage(lambda: totals[:, None] + lax.population_count(marks[:, None] & masks[None])).ravel()
-
-
 class Stationary(_Blocks):
     """Wrapping blocks of geometric lengths with mean `length` (Politis and Romano 1994). `None` chooses it.
 
@@ -163,14 +156,8 @@ class Stationary(_Blocks):
             return indices(draw.seed, draw.b, n, n)
         p = 1 / self.length
         count = min(n, math.ceil(n * p + 7 * math.sqrt(n * p * (1 - p)) + 10))  # too few once in 1e12
-        # A bit marks each row that starts a block. Counting bits then numbers the blocks with a running
-        # sum over words, which is 32 times shorter than one over rows.
-        marks = coin_bits(draw.seed, draw.b, -(-n // 32), p, stream=1)
-        in_word = lax.population_count(marks)
-        before = stage(lambda: jnp.cumsum(in_word, dtype=U32) - in_word)
-        before = _plus_low_bits(before, marks, 8 * lax.iota(U32, 4))
-        blocks = _plus_low_bits(before, to_bytes(marks), 1 + lax.iota(U32, 8)).astype(jnp.int32)
-        shifts = indices(draw.seed, draw.b, count + 1, n)
-        return stage(
-            lambda: shifts.at[blocks[:n]].get(mode="clip", wrap_negative_indices=False) + lax.iota(jnp.int32, n)
-        )
+        # Geometric lengths, by inversion. In 32 bits whatever JAX's setting, so that both draw the same rows.
+        levels = uniforms(draw.seed, draw.b, count, stream=1, dtype=np.dtype(np.float32))
+        lengths = 1 + jnp.minimum(jnp.log1p(-levels) / math.log1p(-p), n).astype(jnp.int32)
+        # A block is a stretch over which row − position stays the same.
+        return repeat(indices(draw.seed, draw.b, count, n), lengths, n) + lax.iota(jnp.int32, n)

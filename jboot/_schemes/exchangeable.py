@@ -4,20 +4,22 @@ import math
 import numbers
 from typing import Any, ClassVar
 
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from jboot._core.records import static
+from jboot._core.tracing import library_call
 from jboot._core.types import PyTree, Rows, Weights
+from jboot._driver.rewrites import summing_to_n
 from jboot._inputs import options
-from jboot._random.counts import multinomial_counts, tally
-from jboot._random.shuffles import permutation, shuffle, subset
-from jboot._random.variates import indices
+from jboot._random.counts import multinomial_counts
+from jboot._random.indices import indices
+from jboot._random.rows import tally
+from jboot._random.shuffles import part_of_permutation, permutation, subset
 from jboot._schemes.base import Columns, Draw, Scheme
 
 
 class ExchangeableScheme(Scheme):
+    @library_call
     def weight_variance(self, n: int) -> Any:
         """R = E[(W₁ − 1)²] for n rows, from which the scale C follows."""
         n = options.whole_number("n", n, least=2)
@@ -50,7 +52,7 @@ class Efron(ExchangeableScheme):
         return (n - 1) / n
 
     def _weights(self, draw: Draw, n: int) -> Weights:
-        return multinomial_counts(draw.seed, draw.b, n)
+        return summing_to_n(lambda: multinomial_counts(draw.seed, draw.b, n, n))
 
     def _rows(self, draw: Draw, n: int) -> Rows:
         return indices(draw.seed, draw.b, n, n)
@@ -71,13 +73,20 @@ class Balanced(Efron):
     """
 
     _extends: ClassVar[bool] = False
+    _n_resamples: int = static()
+
+    def __init__(self) -> None:
+        self._set(_n_resamples=1)
+
+    def _for_run(self, n_resamples: int) -> Scheme:
+        return self._replace(_n_resamples=n_resamples)
 
     def _weights(self, draw: Draw, n: int) -> Weights:
-        return tally(self._rows(draw, n), n)
+        return summing_to_n(lambda: tally(self._rows(draw, n), n))
 
     def _rows(self, draw: Draw, n: int) -> Rows:
         # One permutation of B copies of the rows, of which resample b works out only its own part.
-        return shuffle(draw.seed, 0, (draw.b, lax.iota(jnp.int32, n)), (draw.n_resamples, n))[1]
+        return part_of_permutation(draw.seed, draw.b, self._n_resamples, n)
 
 
 class _OfSize(ExchangeableScheme):
@@ -122,7 +131,7 @@ class MOutOfN(_OfSize):
         return (n - 1) / self.m
 
     def _weights(self, draw: Draw, n: int) -> Weights:
-        return tally(self._rows(draw, n), n) * (n / self.m)
+        return multinomial_counts(draw.seed, draw.b, n, self._size(n)) * (n / self.m)
 
     def _rows(self, draw: Draw, n: int) -> Rows:
         return indices(draw.seed, draw.b, self._size(n), n)
@@ -152,7 +161,7 @@ class Subsample(_OfSize):
         return (n - self.m) / self.m
 
     def _weights(self, draw: Draw, n: int) -> Weights:
-        return subset(draw.seed, draw.b, n, self._size(n), n / self.m)
+        return subset(draw.seed, draw.b, n, self._size(n)) * (n / self.m)
 
     def _rows(self, draw: Draw, n: int) -> Rows:
         return permutation(draw.seed, draw.b, n, self._size(n))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jboot._core.alerts import warn
-from jboot._core.numerics import real, safe_divide, safe_sqrt
+from jboot._core.numerics import float_dtype, safe_divide, safe_sqrt
 from jboot._core.records import static
 from jboot._core.types import PyTree, Vector
 from jboot._estimators.arguments import regression_pair
@@ -68,7 +68,7 @@ class Glm(NewResponse):
             pool = safe_divide(y - mean, spread) if self.errors == "pearson" else jnp.sign(y - mean) * sizes
             drawn = jnp.clip(jnp.round(mean + spread * redraw(pool, draw, len(y))), 0, 1 if binary else None)
         elif binary:
-            drawn = (uniforms(draw.seed, draw.b, len(y)) < mean).astype(real())
+            drawn = (uniforms(draw.seed, draw.b, len(y)) < mean).astype(float_dtype())
         else:
             drawn = poissons(draw.seed, draw.b, mean)
         return jnp.where(in_range(mean, self.family) & jnp.isfinite(mean), drawn, jnp.nan)

@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jboot._core.gathers import take
 from jboot._core.records import static
 from jboot._core.types import PyTree, Rows, Weights
+from jboot._driver.rewrites import LARGEST_GROUP, spread_to_rows, summing_to_n
 from jboot._inputs.labels import check_length, encode
-from jboot._random import totals
-from jboot._random.counts import tally
-from jboot._random.gathers import take
-from jboot._random.variates import indices
+from jboot._random.indices import indices_below
+from jboot._random.rows import tally
 from jboot._schemes.base import Columns, Draw, Scheme, check_scheme
 from jboot._schemes.exchangeable import Efron, ExchangeableScheme
 from jboot._schemes.groups import Groups
@@ -59,10 +59,10 @@ class Stratified(_Grouped):
 
     def _rows(self, draw: Draw, n: int) -> Rows:
         starts = take(jnp.cumsum(self._sizes, dtype=jnp.int32) - self._sizes, self._codes)
-        return take(self._order, starts + indices(draw.seed, draw.b, n, take(self._sizes, self._codes), most=n))
+        return take(self._order, starts + indices_below(draw.seed, draw.b, take(self._sizes, self._codes), n))
 
     def _weights(self, draw: Draw, n: int) -> Weights:
-        return totals.summing_to_n(lambda: tally(self._rows(draw, n), n))
+        return summing_to_n(lambda: tally(self._rows(draw, n), n))
 
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
         return self._weights(draw, n), (1 - len(self._sizes) / n) ** 0.5
@@ -107,22 +107,25 @@ class Clustered(_Grouped):
         super()._label(labels)
         check_several(len(self._sizes), "labels")
         self._set(_width=int(self._sizes[0]) if np.ptp(self._sizes) == 0 else None)
-        self._set(_small=bool(self._sizes.max() <= totals.LARGEST_GROUP))
+        self._set(_small=bool(self._sizes.max() <= LARGEST_GROUP))
 
     @property
     def _extends(self) -> bool:  # type: ignore[override]
         return self.base._extends
+
+    def _for_run(self, n_resamples: int) -> Scheme:
+        return self._replace(base=self.base._for_run(n_resamples))
 
     def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
         check_length(self._codes, n, "labels")
         return self._replace(base=self.base._prepared(len(self._sizes), None, dict))
 
     def _weights(self, draw: Draw, n: int) -> Weights:
-        return totals.spread(self.base._weights(draw, len(self._sizes)), self._codes, self._small)
+        return spread_to_rows(self.base._weights(draw, len(self._sizes)), self._codes, self._small)
 
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
         raw, deviation = self.base._raw_weights(draw, len(self._sizes))
-        return totals.spread(raw, self._codes, self._small), deviation
+        return spread_to_rows(raw, self._codes, self._small), deviation
 
     def _size(self, n: int) -> int | None:
         drawn = self.base._size(len(self._sizes))

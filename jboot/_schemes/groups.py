@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jboot._core.gathers import take, take_shared
 from jboot._core.numerics import along_rows, safe_divide
 from jboot._core.records import Record, static
 from jboot._core.types import Rows, Vector, Weights
-from jboot._random.gathers import take, take_shared
 
 
 class Groups(Record):

@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboot._core.numerics import real
+from jboot._core.numerics import float_dtype
 from jboot._core.records import static
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, PyTree, Vector, Weights
-from jboot._driver.driver import bind, stack
-from jboot._driver.loop import Execution
-from jboot._driver.rare import where_rarely
-from jboot._functions.functions import Function
+from jboot._driver.driver import map_resamples
+from jboot._driver.fallbacks import with_fallback
+from jboot._driver.plan import Execution
+from jboot._functions.function import AnyFunction, as_function
+from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
-from jboot._random.bits import coin_flips
 from jboot._random.counts import poisson_counts, poisson_law
 from jboot._random.threefry import Purpose, child_seed, jax_key
-from jboot._random.variates import exponentials, log_gammas, uniforms
+from jboot._random.variates import coin_flips, exponentials, log_gammas, uniforms
 from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.exchangeable import ExchangeableScheme
 
@@ -78,8 +78,8 @@ class Poisson(_Independent):
     def _counts(self, draw: Draw, n: int) -> Vector:
         def positive(level: Array) -> Array:
             first, probabilities = poisson_law(self.lam)
-            table = np.cumsum(probabilities[1:] / probabilities[1:].sum()).astype(real())
-            return first + 1 + (level > table[:-1]).sum().astype(real())
+            table = np.cumsum(probabilities[1:] / probabilities[1:].sum()).astype(float_dtype())
+            return first + 1 + (level > table[:-1]).sum().astype(float_dtype())
 
         return _not_all_zero(poisson_counts(draw.seed, draw.b, n, self.lam), draw, -self.lam, positive)
 
@@ -180,17 +180,17 @@ class Exchangeable(_Independent):
         0.33
     """
 
-    draw: Function = static()
+    draw: AnyFunction
     _moments: Any  # R, and the mean and the mean square of a raw weight
 
     def __init__(self, draw: Callable[[Array, int], Any]) -> None:
-        self._set(draw=Function(draw, "draw"), _moments=None)
+        self._set(draw=as_function(draw, "draw"), _moments=None)
 
     def _attempt(self, draw: Draw, n: int, attempt: Any) -> Vector:
         raw = jnp.asarray(self.draw(jax.random.fold_in(jax_key(draw.seed, draw.b), attempt), n))
         if raw.shape != (n,):
             raise ValueError(f"draw(key, {n}) must return {n} weights, but returned shape {raw.shape}.")
-        return raw.astype(real())
+        return raw.astype(float_dtype())
 
     def _weights(self, draw: Draw, n: int) -> Weights:
         def again() -> Vector:
@@ -200,14 +200,14 @@ class Exchangeable(_Independent):
             return self._attempt(draw, n, lax.while_loop(is_empty, lambda attempt: attempt + 1, jnp.int32(0)))
 
         raw = self._attempt(draw, n, 0)
-        raw = where_rarely(~raw.any(), again, raw)
+        raw = with_fallback(~raw.any(), again, raw)
         # Where XLA can prove `raw >= 0`, it would spend seconds folding `.all()` of it.
         return jnp.where(raw.min() >= 0, _normalised(raw), jnp.nan)
 
     def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
         count = max(100, 1_000_000 // n)
-        task = bind(_moments_of_draw, self, as_seed(0), n=n)
-        moments = stack(task, count, Execution(progress=False)).mean(axis=0)
+        task = Task(_moments_of_draw, self, as_seed(0), n=n)
+        moments = map_resamples(task, count, Execution(progress=False)).mean(axis=0)
         if is_concrete(moments) and not moments[0] > 0:
             cause = "always equal" if moments[0] == 0 else "negative, NaN or all zero"
             raise ValueError(f"draw must return random non-negative weights, but they are {cause}.")
@@ -222,6 +222,6 @@ class Exchangeable(_Independent):
 
 
 def _moments_of_draw(scheme: Exchangeable, seed: Array, b: Index, *, n: int) -> Vector:
-    draw = Draw(seed, b, 0)
+    draw = Draw(seed, b)
     raw = scheme._attempt(draw, n, 0)
     return jnp.stack([((scheme._weights(draw, n) - 1) ** 2).mean(), raw.mean(), (raw**2).mean()])

@@ -8,10 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jboot._core.numerics import count_rows
-from jboot._core.records import static
 from jboot._core.types import PyTree
-from jboot._functions.functions import Function
-from jboot._functions.hints import hinting
+from jboot._functions.function import AnyFunction, as_function
 from jboot._inputs.data import check_rows
 from jboot._random.threefry import jax_key
 from jboot._schemes.base import Draw, Scheme
@@ -30,17 +28,16 @@ class Parametric(Scheme):
     """
 
     _makes_data: ClassVar[bool] = True
-    simulate: Function = static()
+    simulate: AnyFunction
 
     def __init__(self, simulate: Callable[[Array, Any], Any]) -> None:
-        self._set(simulate=Function(simulate, "simulate"))
+        self._set(simulate=as_function(simulate, "simulate"))
 
     def _reads(self, data: PyTree) -> PyTree:
-        return self.simulate(jax.random.key(0), data)
+        return self.simulate(jax.random.key(0, impl="threefry2x32"), data)
 
     def _resample(self, draw: Draw, data: PyTree) -> PyTree:
-        with hinting("simulate"):
-            made = jax.tree.map(jnp.asarray, self.simulate(jax_key(draw.seed, draw.b), data))
+        made = jax.tree.map(jnp.asarray, self.simulate(jax_key(draw.seed, draw.b), data))
         if (rows := check_rows(made, "What simulate returns", least=0)) != count_rows(data):
             raise ValueError(f"simulate must return as many rows as the data has, {count_rows(data)}, not {rows}.")
         return made

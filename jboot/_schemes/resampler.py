@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboot._core.records import Record, static
+from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, PyTree, Seed, Weights
 from jboot._inputs.data import Samples
@@ -17,8 +17,8 @@ from jboot._schemes.base import Draw, Scheme
 from jboot._schemes.groups import Groups
 
 
-def draws(seed: Seed, b: Index, n_resamples: int, n_samples: int, independent: bool) -> list[Draw]:
-    return [Draw(child_seed(seed, i) if independent else seed, b, n_resamples) for i in range(n_samples)]
+def draws(seed: Seed, b: Index, n_samples: int, independent: bool) -> list[Draw]:
+    return [Draw(child_seed(seed, i) if independent else seed, b) for i in range(n_samples)]
 
 
 def require_weights(scheme: Scheme, user: str) -> None:
@@ -42,7 +42,6 @@ class Resampler(Record):
     samples: Samples
     schemes: tuple[Scheme, ...]
     seed: Seed
-    n_resamples: int = static()
 
     @property
     def scheme(self) -> Scheme:
@@ -50,7 +49,7 @@ class Resampler(Record):
         return self.schemes[0]
 
     def _each(self, b: Index) -> Iterator[tuple[Scheme, Draw, PyTree, int]]:
-        named = draws(self.seed, b, self.n_resamples, len(self.schemes), self.samples.independent)
+        named = draws(self.seed, b, len(self.schemes), self.samples.independent)
         return zip(self.schemes, named, self.samples.parts, self.samples.sizes, strict=True)
 
     def weights(self, b: Index) -> tuple[Weights, ...]:
@@ -69,10 +68,10 @@ class Resampler(Record):
     def nested_seed(self, b: Index) -> Seed:
         return child_seed(self.seed, b, Purpose.NESTED)
 
-    def nested(self, resample: Samples, b: Index, n_resamples: int) -> "Resampler":
+    def nested(self, resample: Samples, b: Index) -> "Resampler":
         """Resamples plain resample b in its turn."""
         schemes = tuple(scheme._nested(n) for scheme, n in zip(self.schemes, self.samples.sizes, strict=True))
-        return Resampler(resample, schemes, self.nested_seed(b), n_resamples)
+        return Resampler(resample, schemes, self.nested_seed(b))
 
     def shrinkage(self, resample: Samples) -> float:
         """Takes a spread computed from a plain resample's m rows to the scale of n rows."""

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jboot._core.numerics import epsilon, magnitude, real, rescaled, safe_divide, safe_sqrt
+from jboot._core.gathers import take
+from jboot._core.numerics import epsilon, float_dtype, magnitude, rescaled, safe_divide, safe_sqrt
 from jboot._core.records import static
 from jboot._core.types import PyTree, Rows, Vector
 from jboot._estimators.arguments import regression_pair
 from jboot._inputs import options
 from jboot._inputs.labels import check_length, encode
-from jboot._random.bits import coin_flips
-from jboot._random.gathers import take
-from jboot._random.variates import indices, normals
+from jboot._random.indices import indices
+from jboot._random.variates import coin_flips, normals
 from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.grouped import check_several
 from jboot._schemes.groups import Groups
@@ -114,7 +114,7 @@ class Wild(NewResponse):
         if self.law == "normal":
             return normals(draw.seed, draw.b, count)
         if self.law == "webb":
-            return take(jnp.asarray(_WEBB, real()), indices(draw.seed, draw.b, count, 6))
+            return take(jnp.asarray(_WEBB, float_dtype()), indices(draw.seed, draw.b, count, 6))
         if self.law == "mammen":
             root = math.sqrt(5)
             return (1 + root) / 2 - root * coin_flips(draw.seed, draw.b, count, (1 + root) / (2 * root))

@@ -7,20 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboot._core.alerts import explaining_failures
-from jboot._core.numerics import count_rows, real
+from jboot._core.gathers import take_rows
+from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree, Vector
 from jboot._estimators.arguments import as_vector, is_pair, regression_pair
 from jboot._estimators.least_squares import ols
 from jboot._estimators.linalg import orthonormal, project_out
-from jboot._functions.functions import Function
-from jboot._functions.hints import hinting
+from jboot._functions.function import as_function
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays, refuse_unreadable
 from jboot._inputs.data import check_rows, rows_with_nan
 from jboot._inputs.labels import check_length
-from jboot._random.gathers import take_rows
-from jboot._random.variates import indices
+from jboot._random.indices import indices
 from jboot._schemes.base import Columns, Draw, Scheme
 
 
@@ -34,12 +33,12 @@ def per_row(values: Any, name: str) -> Any:
 
 
 def as_fitted(fitted: Any) -> Any:
-    return Function(fitted) if callable(fitted) else per_row(fitted, "fitted")
+    return as_function(fitted, "fitted") if callable(fitted) else per_row(fitted, "fitted")
 
 
 class NewResponse(Scheme):
     _makes_data: ClassVar[bool] = True
-    fitted: Any  # None, an array or a `Function`
+    fitted: Any  # None, an array or a function
     leverage: Vector | None
 
     def _arrays(self) -> dict[str, Any]:
@@ -67,7 +66,7 @@ class NewResponse(Scheme):
         if self.fitted is None and is_concrete(data):
             with jax.core.eval_context(), explaining_failures():
                 self._check_model(data)
-        return self._replace(**{name: values.astype(real()) for name, values in self._arrays().items()})
+        return self._replace(**{name: values.astype(float_dtype()) for name, values in self._arrays().items()})
 
     def _check_model(self, data: PyTree) -> None:
         if len(ols(data)) >= count_rows(data):
@@ -80,10 +79,9 @@ class NewResponse(Scheme):
         return as_vector(data[1], "y")
 
     def _given_fit(self, data: PyTree) -> Vector:
-        if not isinstance(self.fitted, Function):
+        if not callable(self.fitted):
             return self.fitted
-        with hinting("fitted"):
-            values = per_row(self.fitted(data), "fitted")
+        values = per_row(self.fitted(data), "fitted")
         check_length(values, count_rows(data), "fitted")
         return values
 

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jboot._core.numerics import real
+from jboot._core.gathers import take
+from jboot._core.numerics import float_dtype
 from jboot._core.records import static
-from jboot._core.types import PyTree, Scalar, Vector
+from jboot._core.types import AnyArray, PyTree, Scalar, Vector
 from jboot._estimators.series import autocovariances, levinson, order_by_aic, standardised
 from jboot._inputs import options
-from jboot._random.gathers import take
-from jboot._random.variates import indices
+from jboot._random.indices import indices
 from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.blocks import concrete_columns
 
@@ -48,7 +48,8 @@ class Sieve(Scheme):
         most, order = n // 2 - 1, self.order
         if order is None and most >= 2:
             with jax.core.eval_context():
-                order = int(order_by_aic(np.asarray(series, real()).ravel(), most=min(most, int(10 * math.log10(n)))))
+                values: AnyArray = np.asarray(series, float_dtype()).ravel()
+                order = int(order_by_aic(values, most=min(most, int(10 * math.log10(n)))))
         if order is None:
             raise ValueError(f"A series of {n} rows is too short to choose an order from. Give Sieve its order.")
         if order > n - 2:
@@ -58,7 +59,7 @@ class Sieve(Scheme):
     def _resample(self, draw: Draw, data: PyTree) -> PyTree:
         leaves, structure = jax.tree.flatten(data)
         old = leaves[self._leaf]
-        z, mean, unit = standardised(old.ravel().astype(real()))
+        z, mean, unit = standardised(old.ravel().astype(float_dtype()))
         leaves[self._leaf] = (mean + unit * self._simulate(draw, z)).reshape(old.shape)
         return jax.tree.unflatten(structure, leaves)
 

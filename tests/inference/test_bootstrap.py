@@ -69,11 +69,6 @@ def test_a_result_leaves_jit_and_vmap():
             getattr(batch, method)()
 
 
-def test_a_traced_closure_cannot_be_run_again():
-    result = jax.jit(lambda power: jboot.bootstrap(0, lambda x, w: mean(x**power, w), SKEWED, 2000))(1.0)
-    close(result.std_error(), jboot.bootstrap(0, mean, SKEWED, 2000).std_error())
-    with pytest.raises(ValueError, match="closed over"):
-        result.interval()
 
 
 def test_gradients_of_second_order_intervals():

@@ -2,7 +2,6 @@
 
 import functools
 import signal
-import types
 
 import jax
 import jax.numpy as jnp
@@ -11,44 +10,54 @@ import pytest
 
 import jboot
 from jboot import stats
-from jboot._driver import sizing
-from jboot._driver.driver import bind, stack_and_sum
-from jboot._driver.loop import Execution
-from jboot._driver.program import Program, Trace
-from tests.support import FIVE, SKEWED, close, finish, mean, run_python, slope, start_python
+from jboot._driver.driver import run_resamples
+from jboot._driver.plan import Execution, Machine
+from jboot._driver.program import Outputs
+from jboot._functions.tasks import Task
+from tests.support import (
+    FIVE,
+    SKEWED,
+    close,
+    compilations,
+    finish,
+    mean,
+    plan_for,
+    program_of,
+    run_python,
+    slope,
+    start_python,
+)
 
 
 def multiples(x, b):
-    return {"multiple": b * x}, b * jnp.sort(x)
+    return Outputs({"multiple": b * x}, b * jnp.sort(x))
 
 
 def outer_products(x, b):
-    return jnp.sin(b * jnp.outer(x, x)).sum(), None
+    return jnp.sin(b * jnp.outer(x, x)).sum()
 
 
 @pytest.mark.parametrize("batch_size", [None, 1, 4, 100])
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_stacks_and_sums_whatever_the_batch(batch_size, transform):
-    stacked, total = transform(lambda x: stack_and_sum(bind(multiples, x), 11, Execution(batch_size)))(FIVE[::-1])
+    stacked, total, _ = transform(lambda x: run_resamples(Task(multiples, x), 11, Execution(batch_size)))(FIVE[::-1])
     close(stacked["multiple"], np.arange(11)[:, None] * FIVE[::-1])
     close(total, 55 * FIVE)
 
 
 def test_shared_work_leaves_the_loop():
-    assert "sort" not in {step.equation.primitive.name for step in Program(Trace(bind(multiples, FIVE))).steps}
+    assert "sort" not in {step.name for step in program_of(Task(multiples, FIVE)).steps}
 
 
 def test_the_batch_allows_for_what_the_task_allocates():
-    cpu, x = jax.devices("cpu")[0], np.ones(100)
-    programs = (Program(Trace(bind(f, x))) for f in (multiples, outer_products))
-    light, heavy = (sizing.choose_batch(program, 10**6, None, cpu) for program in programs)
+    plans = (plan_for(Task(f, np.ones(100)), 10**6, Machine("cpu", 2**33)) for f in (multiples, outer_products))
+    light, heavy = (plan.batch_size for plan in plans)
     close(light / heavy, 100, rtol=0.1)
 
 
 def test_an_accelerators_batch_follows_its_memory():
     def batch(gigabytes):
-        device = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": gigabytes * 2**30})
-        return sizing.choose_batch(Program(Trace(bind(outer_products, np.ones(300)))), 10**8, None, device)
+        return plan_for(Task(outer_products, np.ones(300)), 10**8, Machine("gpu", gigabytes * 2**30)).batch_size
 
     close(batch(80) / batch(8), 10, rtol=0.01)
     assert 0.01 * 2**33 < batch(8) * 300**2 * 8 < 0.25 * 2**33
@@ -87,15 +96,12 @@ def test_impossible_requests_are_refused(call, argument):
         call()
 
 
-def test_a_second_call_compiles_nothing(caplog):
-    def run(key, x):
-        with jax.log_compiles():
-            jboot.bootstrap(key, functools.partial(stats.std, ddof=1), x, 777, batch_size=100).summary(0.8)
-        return [record for record in caplog.records if "Compiling" in record.message]
+def test_another_key_sample_or_number_of_resamples_compiles_nothing():
+    def run(key, x, count):
+        return jboot.bootstrap(key, functools.partial(stats.std, ddof=1), np.tile(x, 50), count).summary(0.8).to_dict()
 
-    assert run(0, SKEWED)
-    caplog.clear()
-    assert not run(1, SKEWED + 1)
+    assert compilations(lambda: run(0, SKEWED, 5000))
+    assert not compilations(lambda: run(1, SKEWED + 1, 7777))
 
 
 def test_ctrl_c_stops_a_long_run():

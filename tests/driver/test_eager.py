@@ -1,4 +1,4 @@
-"""What only an eager run does: threads, and a first try without the rare cases."""
+"""What only an eager run does: threads, and a first try without the fallbacks."""
 
 import concurrent.futures
 
@@ -8,30 +8,32 @@ import numpy as np
 import pytest
 
 import jboot
-from jboot._driver import sizing
-from jboot._driver.driver import bind, stack, stack_and_sum
-from jboot._driver.loop import Execution
-from jboot._driver.program import Program, Trace
-from jboot._driver.rare import where_rarely
-from tests.support import close, mean, run_python
+from jboot._driver import devices
+from jboot._driver.driver import map_resamples, run_resamples
+from jboot._driver.fallbacks import with_fallback
+from jboot._driver.plan import Execution, Machine
+from jboot._driver.program import Outputs
+from jboot._functions.tasks import Task
+from tests.support import close, mean, plan_for, program_of, run_python
 
 LONG = np.linspace(1, 2, 5000)
+THREE_CORES = Machine("cpu", 2**33, n_cores=3)
 
 
 @pytest.fixture
 def three_cores(monkeypatch):
-    monkeypatch.setattr(sizing, "count_cores", lambda: 3)
+    monkeypatch.setattr(devices, "count_cores", lambda: 3)
 
 
 def shifted(x, b):
-    return (x + b).max(), x + b
+    return Outputs((x + b).max(), x + b)
 
 
 @pytest.mark.usefixtures("three_cores")
 @pytest.mark.parametrize("count", [100, 1000], ids=["one batch each", "several"])
 def test_threads_cover_each_resample_once(count):
-    assert sizing.choose_threads(Program(Trace(bind(shifted, LONG))), count) == 3
-    stacked, total = stack_and_sum(bind(shifted, LONG), count)
+    assert plan_for(Task(shifted, LONG), count, THREE_CORES).n_threads == 3
+    stacked, total, _ = run_resamples(Task(shifted, LONG), count)
     assert stacked.dtype == np.float64  # a setting of this thread alone
     close(stacked, 2 + np.arange(count))
     close(total, count * LONG + count * (count - 1) / 2)
@@ -40,12 +42,12 @@ def test_threads_cover_each_resample_once(count):
 @pytest.mark.usefixtures("three_cores")
 def test_what_is_not_safe_side_by_side_gets_one_thread():
     def calls_back(x, b):
-        return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x + b, vmap_method="sequential"), None
+        return jax.pure_callback(np.sum, jax.ShapeDtypeStruct((), x.dtype), x + b, vmap_method="sequential")
 
     def fills_memory(x, b):
-        return jnp.sin(jnp.outer(x + b, x)).sum(), None
+        return jnp.sin(jnp.outer(x + b, x)).sum()
 
-    assert [sizing.choose_threads(Program(Trace(bind(f, LONG))), 1000) for f in (calls_back, fills_memory)] == [1, 1]
+    assert [plan_for(Task(f, LONG), 1000, THREE_CORES).n_threads for f in (calls_back, fills_memory)] == [1, 1]
 
 
 def test_users_own_threads_get_their_own_results():
@@ -74,43 +76,47 @@ def test_a_thread_may_outlive_the_main_one():
 
 @pytest.mark.usefixtures("three_cores")
 def test_without_jit():
-    stack(bind(shifted, LONG), 100)  # a run that is already compiled must not be taken
+    map_resamples(Task(shifted, LONG), 100)  # a run that is already compiled must not be taken
     with jax.disable_jit():
-        close(stack(bind(shifted, LONG), 100)[0], 2 + np.arange(100))
+        close(map_resamples(Task(shifted, LONG), 100), 2 + np.arange(100))
 
 
 def mended_at(x, special, b):
-    return 1 / where_rarely(b == special, lambda: x.max(), (x + b).min() - 6)
+    return 1 / with_fallback(b == special, lambda: x.max(), (x + b).min() - 6)
 
 
 @pytest.mark.parametrize("batch_size", [None, 70])
 def test_jax_checks_only_the_true_results_for_infinities(batch_size):
     with jax.debug_infs(True):
-        close(stack(bind(mended_at, LONG, 5), 200, Execution(batch_size))[4:7], [-1, 0.5, 1])
+        close(map_resamples(Task(mended_at, LONG, 5), 200, Execution(batch_size))[4:7], [-1, 0.5, 1])
         with pytest.raises(FloatingPointError):
-            stack(bind(mended_at, LONG, 4), 200, Execution(batch_size))
+            map_resamples(Task(mended_at, LONG, 4), 200, Execution(batch_size))
 
 
 def sorted_at(x, special, b):
-    return where_rarely(b == special, lambda: -jnp.sort(x * b)[-1], (x * b).max())
+    return with_fallback(b == special, lambda: -jnp.sort(x * b)[-1], (x * b).max())
 
 
-def test_a_hopeful_program_leaves_out_the_rare_case():
-    trace = Trace(bind(sorted_at, LONG, 0))
-    names = [{step.equation.primitive.name for step in Program(trace, hopeful).steps} for hopeful in (False, True)]
+def test_the_first_program_leaves_out_the_fallback():
+    names = [
+        {step.name for step in program_of(Task(sorted_at, LONG, 0), fallbacks).steps} for fallbacks in (True, False)
+    ]
     assert ["cond" in found for found in names] == [True, False]
 
 
 @pytest.mark.parametrize("special", [1, 600, 999, 1000], ids=["first batch", "middle", "last", "never"])
 @pytest.mark.parametrize("batch_size", [None, 1000])
-def test_a_rare_case_is_met_wherever_it_falls(special, batch_size):
+def test_a_fallback_is_met_wherever_it_falls(special, batch_size):
     b = np.arange(1000)
-    close(stack(bind(sorted_at, LONG, special), 1000, Execution(batch_size)), np.where(b == special, -2 * b, 2 * b))
+    close(
+        map_resamples(Task(sorted_at, LONG, special), 1000, Execution(batch_size)),
+        np.where(b == special, -2 * b, 2 * b),
+    )
 
 
-def test_a_rare_case_is_met_on_a_mesh():
+def test_a_fallback_is_met_on_a_mesh():
     execution = Execution(7, jax.sharding.Mesh(jax.devices(), ("resamples",)))
-    close(stack(bind(sorted_at, LONG, 30), 40, execution)[29:32], [58, -60, 62])
+    close(map_resamples(Task(sorted_at, LONG, 30), 40, execution)[29:32], [58, -60, 62])
 
 
 def test_a_host_function_runs_once_for_each_resample():
@@ -120,6 +126,6 @@ def test_a_host_function_runs_once_for_each_resample():
         jax.debug.callback(seen.append, b)
         return sorted_at(x, special, b)
 
-    jax.block_until_ready(stack(bind(noted, LONG, 3), 5))
+    jax.block_until_ready(map_resamples(Task(noted, LONG, 3), 5))
     jax.effects_barrier()
     assert sorted(map(int, seen)) == list(range(5))

@@ -1,16 +1,16 @@
-"""Sums over rows that are worked out from a known total, or from the clusters' totals."""
+"""Sums that are worked out from a known total or from the clusters' totals, and sorts that are done natively."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jboot
 from jboot import regression, schemes, stats
-from jboot._driver import sizing
-from jboot._driver.driver import bind
-from jboot._driver.program import Program, Trace
+from jboot._driver.footprint import measure
+from jboot._functions.tasks import Task
 from jboot._schemes.problem import replicate
-from tests.support import close, mean
+from tests.support import close, mean, program_of
 
 RNG = np.random.default_rng(0)
 LABELS, X = RNG.integers(12, size=200), RNG.exponential(size=(200, 3))
@@ -64,12 +64,42 @@ def test_the_gradient_reaches_each_row():
     ("estimator", "data"), [(mean, X), (stats.std, X), (regression.ols, (X[:, :2], X[:, 2]))], ids=["own", "std", "ols"]
 )
 def test_no_weight_is_built_for_a_row(estimator, data):
-    origin = jboot.bootstrap(0, estimator, data, 2, scheme=SCHEME)._origin
-    program = Program(Trace(bind(replicate, origin.estimator, origin.resampler, 0)), hopeful=True)
-    assert sizing.footprint(program).largest_cells < len(LABELS)
+    spec = jboot.bootstrap(0, estimator, data, 2, scheme=SCHEME)._spec
+    program = program_of(Task(replicate, spec.estimator, spec.resampler, 0), fallbacks=False)
+    assert measure(program).largest_cells < len(LABELS)
 
 
 def test_a_huge_cluster_keeps_its_digits(x32):
     """Added row by row in 32 bits, half a million tenths would be out by a third of 1%."""
     scheme = schemes.Clustered(np.arange(1_000_000) % 2)
     close(jboot.bootstrap(0, mean, np.full(1_000_000, 0.1), 16, scheme=scheme).replicates, 0.1, rtol=1e-3)
+
+
+def sorts(x):
+    return {
+        "down": jnp.sort(x, axis=0),
+        "across": jnp.sort(x, axis=1, descending=True),
+        "order": jnp.argsort(x[:, 0]),
+        "whole": jnp.sort(jnp.isfinite(x[:, 1]).astype(int) - jnp.arange(len(x)) % 3),
+        "quartiles": jnp.nanquantile(x[:, 2], jnp.array([0.25, 0.75])),
+    }
+
+
+@pytest.mark.filterwarnings("ignore::jboot.BootstrapWarning")
+@pytest.mark.parametrize("n", [20, 200])
+def test_a_plain_estimator_sorts_as_xla_would(n):
+    x = np.random.default_rng(n).choice([np.nan, np.inf, -np.inf, 0.0, -0.0, *X[:9, 0], *-X[:9, 1]], (n, 3))
+    found, expected = (
+        jboot.bootstrap(0, sorts, x, 7, nan_policy="propagate").replicates,
+        jax.vmap(sorts)(jboot.resamples(0, x, 7)),
+    )
+    for name, values in found.items():
+        np.testing.assert_allclose(values, expected[name], rtol=1e-15 if name == "quartiles" else 0)
+    np.testing.assert_array_equal(np.signbit(found["down"]), np.signbit(expected["down"]))
+
+
+def test_the_gradient_passes_through_a_sort():
+    def by_hand(x):
+        return jnp.median(x[np.asarray(jboot.resamples(0, np.arange(200), 30))], axis=1).std(ddof=1)
+
+    close(jax.grad(lambda x: jboot.bootstrap(0, jnp.median, x, 30).std_error())(X[:, 0]), jax.grad(by_hand)(X[:, 0]))

@@ -11,8 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
-from jboot._random import bits, counts, shuffles, variates
-from jboot._random.threefry import threefry
+from jboot._random import counts, indices, shuffles, variates
+from jboot._random.threefry import child_seed, threefry
 from tests.support import fits_law, quick, within_noise
 
 SEED = np.array([1, 2], np.uint32)
@@ -45,31 +45,31 @@ def test_threefry_is_jaxs(values):
 @quick
 @given(word, word, st.integers(1, 2**31 - 1))
 def test_an_index_is_the_high_part_of_a_product(first, second, bound):
-    index = variates.below((jnp.uint32(first), jnp.uint32(second)), jnp.uint32(bound), most=2**31)
+    index = indices.below(jnp.uint32(first), jnp.uint32(second), jnp.uint32(bound), most=2**31)
     assert int(index) == ((first << 32 | second) * bound) >> 64
 
 
-@pytest.mark.parametrize("bound", [7, 65_535, 3 * 2**18, 3 * 2**29])
+@pytest.mark.parametrize("bound", [7, 99, 1023, 65_535, 3 * 2**18, 3 * 2**29])
 def test_indices_are_uniform_and_independent(bound):
-    drawn = draw(lambda seed, b: variates.indices(seed, b, 101, bound), 4000)
+    drawn = draw(lambda seed, b: indices.indices(seed, b, 101, bound), 4000)
     assert drawn.min() >= 0
     assert drawn.max() < bound
     classes = 7 if bound == 7 else 3
-    for other in (1, 51):  # by the bound, one or the other shares its hash
-        pairs = drawn[:, :50:2] % classes * classes + drawn[:, other : other + 50 : 2] % classes
+    for other in (1, 2):  # these may share its word, or its hash
+        pairs = drawn[:, :90:3] % classes * classes + drawn[:, other : other + 90 : 3] % classes
         fits_law(np.bincount(pairs.ravel()), np.ones(classes**2))
 
 
 def test_small_multinomials_have_the_exact_joint_law():
-    drawn = draw(lambda seed, b: counts.multinomial_counts(seed, b, 4), 100_000).astype(int)
+    drawn = draw(lambda seed, b: counts.multinomial_counts(seed, b, 4, 4), 100_000).astype(int)
     outcomes, seen = np.unique(drawn, axis=0, return_counts=True)
     assert len(outcomes) == 35
     fits_law(seen, scipy.stats.multinomial(4, [0.25] * 4).pmf(outcomes))
 
 
-@pytest.mark.parametrize("n", [128, 1003])
-def test_packed_multinomials(n):
-    drawn = draw(lambda seed, b: counts.multinomial_counts(seed, b, n), 8_000_000 // n).astype(int)
+@pytest.mark.parametrize("n", [128, 400, 1003])
+def test_large_multinomials(n):
+    drawn = draw(lambda seed, b: counts.multinomial_counts(seed, b, n, n), 8_000_000 // n).astype(int)
     assert (drawn.sum(axis=1) == n).all()
     law = scipy.stats.binom(n, 1 / n).pmf(np.arange(16))
     fits_law(np.bincount(drawn.ravel(), minlength=16), law)
@@ -83,7 +83,7 @@ def test_packed_multinomials(n):
 
 def test_counts_are_the_same_under_any_nest_of_vmaps():
     def one(seed, b):
-        return counts.multinomial_counts(seed, b, 130)
+        return counts.multinomial_counts(seed, b, 430, 430)
 
     seeds = np.array([SEED, SEED + 1])
     nested = jax.jit(jax.vmap(jax.vmap(one, (None, 0)), (0, None)))(seeds, jnp.arange(400))
@@ -93,7 +93,7 @@ def test_counts_are_the_same_under_any_nest_of_vmaps():
 
 def test_a_total_past_24_bits_is_exact(x32):
     n = 2**24 + 3
-    assert draw(lambda seed, b: counts.multinomial_counts(seed, b, n), 1).sum(dtype=float) == n
+    assert draw(lambda seed, b: counts.multinomial_counts(seed, b, n, n), 1).sum(dtype=float) == n
 
 
 @pytest.mark.parametrize("mean", [0.3, 1.0, 4.0, 300.0])
@@ -105,7 +105,7 @@ def test_poisson_counts(mean):
 
 @pytest.mark.parametrize("p", [0.5, 0.25, 0.2, 0.999])
 def test_coin_flips(p):
-    drawn = draw(lambda seed, b: bits.coin_flips(seed, b, 70, p), 20_000).astype(int)
+    drawn = draw(lambda seed, b: variates.coin_flips(seed, b, 70, p), 20_000).astype(int)
     fits_law(np.bincount(drawn.sum(axis=1), minlength=71), scipy.stats.binom(70, p).pmf(np.arange(71)))
 
 
@@ -134,7 +134,7 @@ def test_uniforms_that_share_a_hash_are_independent_and_alike_in_both_precisions
 
 
 def test_every_subset_is_equally_likely():
-    drawn = draw(lambda seed, b: shuffles.subset(seed, b, 7, 3, 1.0), 50_000)
+    drawn = draw(lambda seed, b: shuffles.subset(seed, b, 7, 3), 50_000)
     outcomes, seen = np.unique(drawn, axis=0, return_counts=True)
     assert len(outcomes) == 35
     assert (outcomes.sum(axis=1) == 3).all()
@@ -156,6 +156,23 @@ def test_a_long_permutation_mixes_its_halves():
     stayed = (drawn[:, :100] < 100).sum(axis=1)
     fits_law(np.bincount(stayed, minlength=101), scipy.stats.hypergeom(200, 100, 100).pmf(np.arange(101)))
     fits_law(np.bincount((drawn[:, 1] - drawn[:, 0]) % 200)[1:], np.ones(199))
+
+
+def test_a_balanced_run_is_one_random_order_of_all_the_copies():
+    def run(seed):
+        return jax.vmap(lambda b: shuffles.part_of_permutation(seed, b, 3, 2))(jnp.arange(3)).ravel()
+
+    outcomes, seen = np.unique(draw(lambda seed, b: run(child_seed(seed, b)), 100_000), axis=0, return_counts=True)
+    assert (outcomes.sum(axis=1) == 3).all()
+    fits_law(seen, np.ones(20))
+
+
+def test_a_balanced_resample_is_hypergeometric():
+    drawn = draw(lambda seed, b: shuffles.part_of_permutation(seed, b, 20_000, 300), 20_000)
+    assert (np.bincount(drawn.ravel()) == 20_000).all()
+    for chosen in (drawn < 150, drawn % 2 == 0):
+        law = scipy.stats.hypergeom(6_000_000, 3_000_000, 300).pmf(np.arange(301))
+        fits_law(np.bincount(chosen.sum(axis=1), minlength=301), law)
 
 
 @pytest.mark.parametrize("mean", [0.01, 3.0, 9.99, 10.0, 95.0, 1e6])

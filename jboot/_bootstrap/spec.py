@@ -1,0 +1,154 @@
+"""What a result keeps so as to run its estimator again, and the passes that it makes with it."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jboot._bootstrap.nested import calibration_share, resample_std_error, std_error_at
+from jboot._core.alerts import warn
+from jboot._core.numerics import epsilon, finite_or_zero, float_dtype, ravel_on_host
+from jboot._core.records import Record, static
+from jboot._core.tracing import is_eager, jax_option
+from jboot._core.types import Index, Matrix, PyTree, Scalar, Vector, Weights
+from jboot._driver.driver import map_resamples, run_resamples
+from jboot._driver.plan import Execution
+from jboot._driver.program import Outputs
+from jboot._functions.estimators import Estimator, as_estimator
+from jboot._functions.function import functions_in, with_functions
+from jboot._functions.inspection import has_weight_gradient
+from jboot._functions.tasks import Task, compiled
+from jboot._influence.deletion import jackknife_acceleration
+from jboot._influence.influence import NO_GRADIENT, all_finite, count_components, delta_method
+from jboot._inputs.data import Samples
+from jboot._reductions.distribution import Distribution
+from jboot._reductions.moments import deviation
+from jboot._schemes.problem import checked_estimator, estimate_and_replicates
+from jboot._schemes.resampler import Resampler, require_weights
+
+_COMPARED = 1000  # replicates, from whose spread comes the tolerance for a changed function
+_std_error_at = compiled(std_error_at)
+
+
+def _excess_weights(resampler: Resampler, b: Index) -> Outputs:
+    return Outputs(summed=[w - 1 for w in resampler.weights(b)])  # a sum near zero keeps its digits
+
+
+@compiled
+def _at_mean_weights(estimator: Estimator, samples: Samples, excess: list[Weights], count: float) -> PyTree:
+    return estimator(samples, [1 + total / count for total in excess])
+
+
+class RunSpec(Record):
+    """No weights are stored: resample b is drawn again from the seed."""
+
+    estimator: Estimator
+    resampler: Resampler
+    n_resamples: int = static()
+    execution: Execution = static()
+
+    @property
+    def _later(self) -> Execution:
+        """A batch size that suited the estimator need not suit a pass that does more with each resample."""
+        return dataclasses.replace(self.execution, batch_size=None)
+
+    def run(self, first: int = 0) -> tuple[PyTree, PyTree]:
+        """The estimate, and the replicates from number `first` on."""
+        return estimate_and_replicates(self.estimator, self.resampler, self.n_resamples - first, self.execution, first)
+
+    def kept(self) -> "RunSpec":
+        """With its functions as they have been read, for a result to hold."""
+        return with_functions(self, remembers=False, kept=True, in_doubt=False)
+
+    @contextlib.contextmanager
+    def reopened(self, distribution: Distribution) -> Iterator["RunSpec"]:
+        """A copy for one later pass, in the precision of the first. It warns if a function has changed since."""
+        wide = jax.tree.leaves(distribution.estimate)[0].dtype == np.float64
+        with jax.enable_x64(wide) if is_eager() and wide != jax_option("jax_enable_x64") else contextlib.nullcontext():
+            spec = with_functions(self, remembers=True)
+            yield spec
+            if self.estimator.host is not None or any(function.in_doubt for function in functions_in(spec)):
+                self._warn_if_changed(distribution)
+
+    def _warn_if_changed(self, then: Distribution) -> None:
+        """Runs the functions, as they are now, on the sample and on the first resample."""
+        if not is_eager():
+            return
+        fresh = with_functions(self, readings={}, remembers=True, kept=False)
+        estimate, first = estimate_and_replicates(fresh.estimator, fresh.resampler, 1, Execution(progress=False))
+        replicates = ravel_on_host(then.replicates, 1)[:_COMPARED]
+        now, before = (
+            np.vstack([ravel_on_host(estimate), ravel_on_host(first, 1)]),
+            np.vstack([ravel_on_host(then.estimate), replicates[0]]),
+        )
+        with np.errstate(all="ignore"):  # an iterative fit may end a little differently in another batch
+            slack = 0.01 * finite_or_zero(deviation(replicates.T)[:, 0]) + 100 * epsilon() * np.abs(before)
+            same = (
+                now.shape == before.shape
+                and ((np.abs(now - before) <= slack) | (now == before) | np.isnan(now) & np.isnan(before)).all()
+            )
+        if not same:
+            warn(
+                "The estimator, or a function of the scheme, has changed since the bootstrap: it no longer gives the "
+                "stored values. This result mixes the old function with the new, so run the bootstrap again."
+            )
+
+    def at_mean_weights(self) -> PyTree:
+        require_weights(self.resampler.scheme, "improved=True")
+        if not self.estimator.weighted:
+            raise ValueError("improved=True needs a weighted estimator, f(data, weights), but this one is plain.")
+        excess = run_resamples(Task(_excess_weights, self.resampler), self.n_resamples, self._later).summed
+        return _at_mean_weights(self.estimator, self.resampler.samples, excess, float(self.n_resamples))
+
+    def _from_gradient(self, estimate: PyTree, option: str, source: str) -> tuple[Vector, Vector] | None:
+        """The standard error and the acceleration, if the gradient was asked for or is usable."""
+        if source not in ("auto", "influence"):
+            return None
+        samples, cause = self.resampler.samples, NO_GRADIENT
+        if has_weight_gradient(self.estimator, samples):
+            found = delta_method(self.estimator, samples, None, self.resampler.groups(), count_components(estimate))
+            if all_finite(found):
+                return found
+            cause = "needs a finite gradient in the weights, but on this sample it is not."
+        if source == "influence":
+            raise ValueError(f"{option}='influence' {cause} Pass {option}='jackknife'.")
+        return None
+
+    def acceleration(self, estimate: PyTree, source: str) -> Vector:
+        resampler = self.resampler
+        if resampler.scheme._makes_data:
+            raise ValueError(
+                f"BCa's acceleration comes from independent rows, so it is unknown under {resampler.scheme}. "
+                "Use 'basic', 'bc' or 'studentized', or pass a number as acceleration."
+            )
+        if (found := self._from_gradient(estimate, "acceleration", source)) is not None:
+            return found[1]
+        return jackknife_acceleration(
+            self.estimator, estimate, resampler.samples, resampler.groups(), resampler.seed, self._later
+        )
+
+    def std_errors(self, estimate: PyTree, source: Any, n_inner: int) -> tuple[Vector | None, Matrix]:
+        """se on the sample, or None where it is the result's own, and se* on each resample."""
+        samples, size = self.resampler.samples, count_components(estimate)
+        function, on_sample = None, None
+        if callable(source):
+            needs_weights = not self.resampler.scheme._makes_data
+            kind, function = "function", checked_estimator(as_estimator(source, "std_error"), samples, needs_weights)
+        elif (found := self._from_gradient(estimate, "std_error", source)) is not None:
+            kind, on_sample = "influence", found[0]
+        else:
+            kind = "bootstrap" if source == "auto" else source
+        if kind in ("function", "jackknife"):
+            groups = self.resampler.groups()
+            on_sample = _std_error_at(self.estimator, function, samples, None, groups, kind=kind, size=size)
+        task = Task(resample_std_error, self.estimator, function, self.resampler, kind=kind, size=size, n_inner=n_inner)
+        return on_sample, map_resamples(task, self.n_resamples, self._later)
+
+    def calibration(self, estimate: PyTree, scale: Scalar, n_inner: int) -> Matrix:
+        task = Task(
+            calibration_share, self.estimator, self.resampler, estimate, scale.astype(float_dtype()), n_inner=n_inner
+        )
+        return map_resamples(task, self.n_resamples, self._later)

@@ -1,0 +1,71 @@
+"""Code that is written once and runs on NumPy or on JAX, whichever its arrays belong to.
+
+`xp = namespace(x)` gives what the two libraries have in common. This file has the rest.
+"""
+
+import math
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_ON_HOST = (np.ndarray, np.generic, float, int)
+
+
+def namespace(*values: Any) -> Any:
+    for value in values:
+        if not isinstance(value, _ON_HOST):
+            return jnp
+    return np
+
+
+def stop_gradient(x: Any) -> Any:
+    return x if isinstance(x, _ON_HOST) else lax.stop_gradient(x)
+
+
+def eps_of(x: Any) -> float:
+    """The rounding step of the array's own type, whatever JAX's setting is now."""
+    return float(np.finfo(x.dtype).eps)
+
+
+def map_columns(function: Callable[[Array], Array], points: Array) -> Array:
+    """Applies a function of one column, of shape (k, 1), to each in turn. All at once might not fit in memory."""
+    if points.shape[1] == 1:
+        return function(points)
+    if namespace(points) is np:
+        return np.concatenate([points[:, :0], *(function(column[:, None]) for column in points.T)], axis=1)  # type: ignore[return-value]
+    return lax.map(lambda column: function(column[:, None])[:, 0], points.T).T
+
+
+def _each(function: Callable[[float], float], x: Any) -> Any:
+    """For a few numbers, this is far quicker than importing SciPy."""
+    return np.array([function(value) for value in x.ravel().tolist()], x.dtype).reshape(x.shape)
+
+
+def normal_cdf(x: Array) -> Array:
+    if namespace(x) is np:
+        return _each(math.erfc, -x / math.sqrt(2)) / 2
+    return lax.erfc(-x / math.sqrt(2)) / 2
+
+
+def _inverse_normal_cdf(p: float) -> float:
+    return statistics.NormalDist().inv_cdf(p) if 0 < p < 1 else {0: -math.inf, 1: math.inf}.get(p, math.nan)  # type: ignore[call-overload]
+
+
+def normal_quantile(p: Array) -> Array:
+    if namespace(p) is np:
+        return _each(_inverse_normal_cdf, p)
+    from jax.scipy.special import ndtri
+
+    return ndtri(p)
+
+
+def beta_cdf(a: Any, b: Any, x: Array) -> Array:
+    if namespace(a, b, x) is np:
+        from scipy.special import betainc
+
+        return betainc(a, b, x).astype(x.dtype)
+    return lax.betainc(*jnp.broadcast_arrays(jnp.asarray(a, x.dtype), jnp.asarray(b, x.dtype), x))

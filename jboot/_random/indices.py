@@ -1,0 +1,63 @@
+"""Uniform integers below a bound: the rows of a resample that is drawn with replacement."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.types import Index, Rows, Seed
+from jboot._random.threefry import U32, hash_words, portable_words, words
+from jboot._random.twins import Twin, as_int32
+
+_HALF = U32(0xFFFF)
+_OUTCOMES_IN_A_WORD = 2**20  # up to this many, 32 bits favour none by more than 1 part in 4,096
+
+
+def indices_per_word(bound: int) -> int:
+    """How many indices one word gives, or 0 if an index takes two words."""
+    return sum(bound**digits <= _OUTCOMES_IN_A_WORD for digits in (1, 2, 3))
+
+
+def _high_product(word: Array, bound: Any, most: int) -> Array:
+    """⌊word × bound / 2³²⌋ from 16-bit pieces, since 32-bit mode has no wider integer."""
+    high, low = word >> 16, word & _HALF
+    if most < 2**16:
+        return (high * bound + ((low * bound) >> 16)) >> 16
+    middle = high * (bound & _HALF) + ((low * (bound & _HALF)) >> 16)
+    return high * (bound >> 16) + (middle >> 16) + ((low * (bound >> 16) + (middle & _HALF)) >> 16)
+
+
+def below(high: Array, low: Array, bound: Any, most: int) -> Array:
+    """⌊bound × (high + low / 2³²) / 2³²⌋, for an unsigned bound of at most `most`."""
+    remainder = high * bound
+    carry = remainder + _high_product(low, bound, most) < remainder
+    return _high_product(high, bound, most) + carry.astype(U32)
+
+
+def portable_indices(seed: Seed, b: Array, count: int, bound: int, per_word: int, stream: int = 0) -> Rows:
+    """Reads each word as a fraction, and takes its first digits in the base `bound`."""
+    if not per_word:
+        return below(*hash_words(seed, b, lax.iota(U32, count), stream), U32(bound), bound).astype(jnp.int32)
+    shifts = np.array([bound**digit for digit in range(per_word)], U32)
+    fractions = portable_words(seed, b, -(-count // per_word), stream)[:, None] * shifts[None]
+    return _high_product(fractions, U32(bound), bound).ravel()[:count].astype(jnp.int32)
+
+
+@Twin
+def _indices(seed: Seed, b: Array, *, size: int, dtype: Any, bound: int, per_word: int, stream: int) -> Rows:
+    return portable_indices(seed, b[0], size, bound, per_word, stream)
+
+
+def indices(seed: Seed, b: Index, count: int, bound: int, stream: int = 0) -> Rows:
+    """`count` uniform integers in [0, bound)."""
+    per_word = indices_per_word(bound)
+    return _indices(seed, as_int32(b), size=count, dtype=np.int32, bound=bound, per_word=per_word, stream=stream)
+
+
+def indices_below(seed: Seed, b: Index, bounds: Rows, most: int) -> Rows:
+    """A uniform integer below each of the bounds, none of which exceeds `most`."""
+    high, bounds = words(seed, b, len(bounds)), bounds.astype(U32)
+    if indices_per_word(most):
+        return _high_product(high, bounds, most).astype(jnp.int32)
+    return below(high, words(seed, b, len(bounds), stream=1), bounds, most).astype(jnp.int32)

@@ -1,0 +1,72 @@
+// Counting, repeating and ordering rows. The twin of rows.py.
+#pragma once
+
+#include <utility>
+
+#include "threefry.h"
+
+namespace jboot {
+
+// How many times each of n rows occurs. Like XLA's scatter, it skips a row that is out of range.
+template <class Float>
+INLINE void tally(const i32* rows, i64 count, i64 n, Float* out) {
+  std::fill_n(out, n, Float(0));
+  for (i64 i = 0; i < count; ++i) {
+    if (u32(rows[i]) < n) out[rows[i]] += 1;
+  }
+}
+
+// Each value `lengths` times, and the last to the end: the running sum of the changes, which has no branch to miss.
+INLINE void repeat(const i32* values, const i32* lengths, i64 count, i64 total, i32* out) {
+  std::fill_n(out, total, 0);
+  u32 value = 0;
+  for (i64 i = 0, start = 0; i < count && start < total; start += std::max(lengths[i], 0), ++i) {
+    out[start] = i32(u32(out[start]) + u32(values[i]) - value);
+    value = u32(values[i]);
+  }
+  value = 0;
+  for (i64 i = 0; i < total; ++i) out[i] = i32(value += u32(out[i]));
+}
+
+template <class Key>
+struct Keyed {
+  Key key;
+  i32 row;
+};
+
+// The stable order of n unsigned keys. `scratch` has room for 2n.
+template <class Key>
+INLINE void argsort(const Key* keys, i64 n, Keyed<Key>* scratch, i32* out) {
+  if (n <= 96) {  // a key's place is the number of those before it, which vectors count quickly
+    for (i64 i = 0; i < n; ++i) {
+      i32 place = 0;
+      for (i64 j = 0; j < n; ++j) place += keys[j] < keys[i];
+      scratch[i].row = place;
+    }
+    std::fill_n(out, n, -1);
+    for (i64 i = 0; i < n; ++i) {
+      i32 place = scratch[i].row;
+      while (out[place] >= 0) ++place;  // past the earlier rows that tie with it
+      out[place] = i32(i);
+    }
+    return;
+  }
+  // A radix sort, from the lowest byte up.
+  constexpr int kBytes = sizeof(Key);
+  u32 places[kBytes][256] = {};
+  Keyed<Key>*from = scratch, *to = scratch + n;
+  for (i64 i = 0; i < n; ++i) {
+    from[i] = {keys[i], i32(i)};
+    for (int byte = 0; byte < kBytes; ++byte) ++places[byte][keys[i] >> 8 * byte & 255];
+  }
+  for (int byte = 0; byte < kBytes; ++byte) {
+    if (places[byte][keys[0] >> 8 * byte & 255] == n) continue;
+    u32 start = 0;
+    for (u32& place : places[byte]) start += std::exchange(place, start);
+    for (i64 i = 0; i < n; ++i) to[places[byte][from[i].key >> 8 * byte & 255]++] = from[i];
+    std::swap(from, to);
+  }
+  for (i64 i = 0; i < n; ++i) out[i] = from[i].row;
+}
+
+}  // namespace jboot

@@ -1,0 +1,62 @@
+"""Counting, repeating and ordering rows: the steps between a draw and a resample that XLA is slow at on a CPU."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.numerics import float_dtype
+from jboot._core.types import Rows, Weights
+from jboot._random.twins import Twin, as_int32
+
+
+def portable_tally(rows: Rows, n: int, dtype: Any) -> Weights:
+    return jnp.zeros(n, dtype).at[rows].add(1, mode="drop", wrap_negative_indices=False)
+
+
+@Twin
+def _tallied(rows: Rows, *, size: int, dtype: Any) -> Weights:
+    return portable_tally(rows, size, dtype)
+
+
+def tally(rows: Rows, n: int) -> Weights:
+    """How many times each of n rows was drawn."""
+    return _tallied(as_int32(rows), size=n, dtype=float_dtype())
+
+
+@Twin
+def _repeated(values: Rows, lengths: Rows, *, size: int, dtype: Any) -> Rows:
+    # The running maximum hides any overflow, which can only come after the end has been reached.
+    ends = lax.cummax(jnp.minimum(jnp.cumsum(jnp.maximum(lengths, 0).astype(np.uint32), dtype=np.uint32), size))
+    starts = jnp.pad(ends[:-1], (1, 0)).astype(jnp.int32)
+    changes = values - jnp.pad(values[:-1], (1, 0))
+    return jnp.cumsum(jnp.zeros(size, dtype).at[starts].add(changes, mode="drop"), dtype=dtype)
+
+
+def repeat(values: Rows, lengths: Rows, total: int) -> Rows:
+    """`total` integers: each value as many times as its length, and the last to the end."""
+    return _repeated(as_int32(values), as_int32(lengths), size=total, dtype=np.int32)
+
+
+def ordered_bits(x: Array) -> Array:
+    """Unsigned integers in the order of x, with −0 as 0 and NaN last, as `lax.sort` has them."""
+    x = lax.stop_gradient(x)
+    floats = jnp.issubdtype(x.dtype, jnp.floating)
+    if x.dtype.itemsize < 4:
+        x = x.astype(np.float32 if floats else np.int32)
+    unsigned = np.dtype(f"uint{8 * x.dtype.itemsize}").type
+    bits, sign = lax.bitcast_convert_type(x, unsigned), unsigned(1 << (8 * x.dtype.itemsize - 1))
+    if not floats:
+        return bits ^ sign if x.dtype.kind == "i" else bits
+    return jnp.where(jnp.isnan(x), ~unsigned(0), jnp.where(x == 0, sign, jnp.where(bits >= sign, ~bits, bits | sign)))
+
+
+@Twin
+def _order_of_keys(keys: Array, *, size: int, dtype: Any) -> Rows:
+    return lax.sort((keys, lax.iota(dtype, size)), num_keys=1, is_stable=True)[1]
+
+
+def argsort(x: Array) -> Rows:
+    """The stable order of a vector of real numbers."""
+    return _order_of_keys(ordered_bits(x), size=len(x), dtype=np.int32)

@@ -1,0 +1,118 @@
+"""Functions with two implementations that give the same bits: one in JAX, and on a CPU one in C++.
+
+The C++ in `native/` is compiled when jboot is installed, so a program that calls it has that much less to compile.
+"""
+
+import contextlib
+import contextvars
+import ctypes
+import functools
+import os
+import pathlib
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
+
+_LIBRARY = pathlib.Path(__file__).parent / "native" / "libtwins.so"
+_REGISTERING = threading.Lock()
+_sharing_cores = contextvars.ContextVar("sharing_cores", default=True)
+
+
+@contextlib.contextmanager
+def on_one_core() -> Iterator[None]:
+    """For lowering a program of which every core will run a copy. Elsewhere a twin uses XLA's threads."""
+    token = _sharing_cores.set(False)
+    try:
+        yield
+    finally:
+        _sharing_cores.reset(token)
+
+
+@functools.cache
+def _library() -> ctypes.CDLL | None:
+    if os.environ.get("JBOOT_NATIVE") == "0":
+        return None
+    try:
+        return ctypes.CDLL(str(_LIBRARY))
+    except OSError:  # it was installed with no compiler
+        return None
+
+
+def is_native() -> bool:
+    return _library() is not None
+
+
+@functools.cache
+def _registered(symbol: str) -> str:
+    jax.ffi.register_ffi_target(symbol, jax.ffi.pycapsule(getattr(_library(), symbol)), platform="cpu")
+    return symbol
+
+
+class Twin(Primitive):
+    """Decorates the portable function of one resample, whose name the C++ entry point shares.
+
+    It takes vectors, and returns one of length `size` and type `dtype`. Its other settings are integers. As a
+    primitive it takes matrices, with a row for each resample or one row for all, so that any nest of `vmap`s
+    makes one flat call.
+    """
+
+    def __init__(self, portable: Callable[..., Array]) -> None:
+        super().__init__(f"jboot_{portable.__name__.lstrip('_')}")
+        self.portable = portable
+        self.def_impl(self._run)
+        self.def_abstract_eval(self._result_type)
+        batching.primitive_batchers[self] = self._flatten_batch
+        mlir.register_lowering(self, self._lower_portable)
+        mlir.register_lowering(self, self._lower_for_cpu, platform="cpu")
+
+    def __call__(self, *operands: Any, size: int, dtype: Any, **settings: int) -> Array:
+        rows = (x.reshape(1, -1) for x in operands)
+        return self.bind(*rows, size=size, dtype=np.dtype(dtype), **settings).reshape(size)
+
+    def _run(self, *operands: Array, **settings: Any) -> Array:
+        with jax.disable_jit(False):
+            return jax.jit(functools.partial(self.bind, **settings))(*operands)
+
+    def _result_type(self, *operands: Any, size: int, dtype: Any, **_: Any) -> Any:
+        batched = next((x for x in operands if x.shape[0] != 1), operands[0])
+        return batched.update(shape=(batched.shape[0], size), dtype=dtype, weak_type=False)
+
+    def _flatten_batch(self, operands: Sequence[Array], axes: Sequence[Any], **settings: Any) -> tuple[Array, int]:
+        moved = [x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(operands, axes, strict=True)]
+        batch = np.broadcast_shapes(*(x.shape[:2] for x in moved))
+        whole = (x if x.shape[:2] == (1, 1) else jnp.broadcast_to(x, (*batch, x.shape[2])) for x in moved)
+        flat = (x.reshape(x.shape[0] * x.shape[1], x.shape[2]) for x in whole)
+        return self.bind(*flat, **settings).reshape(*batch, settings["size"]), 0
+
+    def _lower_portable(self, context: Any, *operands: Any, **settings: Any) -> Any:
+        def on_rows(*operands: Array) -> Array:
+            axes = [None if len(x) == 1 else 0 for x in operands]
+            one = jax.vmap(functools.partial(self.portable, **settings), axes, axis_size=context.avals_out[0].shape[0])
+            return one(*(x[0] if len(x) == 1 else x for x in operands))
+
+        return mlir.lower_fun(on_rows, multiple_results=False)(context, *operands)
+
+    def _lower_for_cpu(self, context: Any, *operands: Any, size: int, dtype: Any, **settings: int) -> Any:
+        # An exported program must run where jboot is not installed.
+        if not is_native() or context.module_context.lowering_parameters.for_export:
+            return self._lower_portable(context, *operands, size=size, dtype=dtype, **settings)
+        with _REGISTERING:
+            call = jax.ffi.ffi_lowering(_registered(self.name))
+        return call(
+            context,
+            *operands,
+            parallel=np.int64(_sharing_cores.get()),
+            **{name: np.int64(value) for name, value in settings.items()},
+        )
+
+
+def as_int32(value: Any) -> Any:
+    """An operand of a twin. A constant stays one, and adds nothing to the traced program."""
+    return value.astype(np.int32) if isinstance(value, Array) else np.asarray(value, np.int32)

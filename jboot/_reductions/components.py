@@ -1,0 +1,101 @@
+"""The k components of a statistic, one to a row, with all that an interval or a p-value needs to know of them."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jboot._core.namespace import eps_of, namespace, stop_gradient
+from jboot._core.numerics import finite_or_zero, magnitude, rescaled, safe_multiply
+from jboot._core.types import PerComponent, Replicates
+from jboot._reductions.moments import deviation
+from jboot._reductions.order import count, count_valid, order_statistics, quantiles
+
+CONSTANT_ULPS = 16  # the rounding steps by which the replicates of a constant may differ
+
+
+def tie_tolerance(estimate: PerComponent, replicates: Replicates) -> PerComponent:
+    """Differences up to this are rounding error. It is for comparisons only, never for moments."""
+    estimate, replicates = stop_gradient(estimate), stop_gradient(replicates)
+    typical = order_statistics(abs(replicates - estimate), count(replicates == replicates) // 2)
+    return eps_of(replicates) * (8 * finite_or_zero(abs(estimate)) + 100 * finite_or_zero(typical))
+
+
+def share_below(values: Replicates, point: PerComponent, tolerance: PerComponent) -> PerComponent:
+    """Ties count half."""
+    below, up_to = (
+        count(flags).astype(values.dtype) for flags in (values < point - tolerance, values <= point + tolerance)
+    )
+    return namespace(values).where(point == point, (below + up_to) / (2 * count_valid(values)), np.nan)
+
+
+@dataclasses.dataclass(frozen=True)
+class Components:
+    """With t the estimate and C the scale, the rescaled replicates are r = t + C (t* − t).
+
+    The cached properties are worked out under the trace, if any, that made the arrays.
+    """
+
+    estimate: PerComponent
+    replicates: Replicates
+    scale: PerComponent
+    acceleration: PerComponent | None = None
+    std_error: PerComponent | None = None
+    inner: Replicates | None = None  # each resample's standard error or, for calibration, its share U
+
+    @property
+    def xp(self) -> Any:
+        return namespace(self.replicates)
+
+    @functools.cached_property
+    def rounding(self) -> PerComponent:
+        """The `tie_tolerance` of the raw replicates."""
+        return tie_tolerance(self.estimate, self.replicates)
+
+    @property
+    def tolerance(self) -> PerComponent:
+        """The same, for the rescaled replicates."""
+        return self.scale * self.rounding
+
+    @functools.cached_property
+    def range_in_ulps(self) -> PerComponent:
+        """The largest |t* − t|, in rounding steps of t."""
+        xp, gaps = self.xp, stop_gradient(abs(self.replicates - self.estimate))
+        largest = xp.fmax(gaps, 0).max(axis=1, keepdims=True)
+        return xp.where(largest > 0, largest / finite_or_zero(eps_of(gaps) * stop_gradient(abs(self.estimate))), 0)
+
+    @property
+    def is_constant(self) -> Array:
+        return self.range_in_ulps <= CONSTANT_ULPS
+
+    def deviations(self) -> Replicates:
+        """r − t."""
+        xp, differences = self.xp, self.replicates - self.estimate
+        valid = xp.isfinite(self.replicates)
+        return xp.where(valid, self.scale * xp.where(valid, differences, 0), stop_gradient(differences))
+
+    def rescale(self, values: Array) -> Array:
+        """Takes values of the raw replicates to those of the rescaled ones."""
+        xp = self.xp
+        as_is = (self.scale == 1) | ~xp.isfinite(values)
+        return xp.where(as_is, values, self.estimate + self.scale * xp.where(as_is, 0, values - self.estimate))
+
+    def quantiles(self, levels: Array) -> Array:
+        return self.rescale(quantiles(self.replicates, levels))
+
+    def spread(self, ddof: float = 1) -> PerComponent:
+        return safe_multiply(self.scale, deviation(self.replicates, ddof))
+
+    def pivots(self) -> Replicates:
+        """T = (r − t) / se*: infinite where se* is 0, unless r = t."""
+        assert self.inner is not None
+        assert self.std_error is not None
+        xp, deviations, unit = self.xp, self.deviations(), magnitude(self.std_error, axis=1)[:, None]
+        flat = self.inner <= 100 * eps_of(deviations) * self.std_error
+        regular = xp.isfinite(deviations) & (self.inner > 0) & ~flat
+        ratio = rescaled(xp.where(regular, deviations, 0), unit) / rescaled(xp.where(regular, self.inner, unit), unit)
+        unbounded = xp.where(abs(deviations) <= self.tolerance, 0, stop_gradient(deviations) * np.inf)
+        pivots = xp.where(regular, ratio, xp.where(xp.isnan(self.inner), np.nan, unbounded))
+        return xp.where(self.is_constant & ~xp.isnan(deviations), 0, pivots)

@@ -1,0 +1,112 @@
+"""The warnings that go with replicates, intervals and p-values."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jboot._core.alerts import PrecisionWarning, share, warn
+from jboot._core.numerics import count_rows, epsilon, float_dtype
+from jboot._core.tracing import is_concrete
+from jboot._core.types import PerComponent, PyTree
+from jboot._inputs.data import rows_with_nan
+from jboot._reductions.components import CONSTANT_ULPS, Components
+from jboot._reductions.order import count, count_valid
+
+_OFFSET_ULPS = (
+    80  # ten tie tolerances: a column whose standard error is under this many steps of its mean is too coarse
+)
+_ROWS_FOR_AN_ULP = 8  # adding up a constant column, the errors all lean one way, by up to a step for this many rows
+
+
+class Diagnostics(NamedTuple):
+    """For each component, what the caller may have to be warned of."""
+
+    range_in_ulps: Any  # the largest |t* − t|, in rounding steps of t
+    tail_count: Any  # (B + 1) × min(p, 1 − p) over the levels that were read
+    too_coarse: Any  # rounding is large beside the replicates' spread
+    n_inner_failed: Any  # resamples with a replicate but nothing from the inner pass
+    no_std_error: Any  # it is 0 or NaN
+
+
+def _is_coarse(c: Components, rounding: PerComponent) -> Array:
+    """Whether rounding is over a tenth of the spread: a third of a normal sample lies beyond one deviation."""
+    sizes = abs(c.replicates - c.estimate)
+    return count(sizes > 10 * rounding) <= count(sizes > rounding) // 3
+
+
+def diagnose(c: Components, levels: Array | None, compares: bool, rounding: Any = 0.0) -> Diagnostics:
+    """`compares` says whether replicates were compared with a value, to within their rounding and `rounding`."""
+    xp, tail_count = c.xp, np.inf
+    if levels is not None:
+        tail_count = (count_valid(c.replicates) + 1) * xp.minimum(levels, 1 - levels).min(axis=1, keepdims=True)
+    n_inner_failed = 0 if c.inner is None else count(xp.isnan(c.inner) & ~xp.isnan(c.replicates))
+    coarse = _is_coarse(c, c.rounding + rounding) if compares else c.std_error is not None and c.is_constant
+    return Diagnostics(
+        c.range_in_ulps, tail_count, coarse, n_inner_failed, c.std_error is not None and ~(c.std_error > 0)
+    )
+
+
+def _ulps_of_a_constant(data: PyTree) -> float:
+    """Replicates that differ by rounding alone are those of a constant, or of data with too large an offset.
+
+    They look alike, so the data has to say which.
+    """
+    if data is None or not is_concrete(data):
+        return 0 if float_dtype() == np.float32 else CONSTANT_ULPS
+    allowed = CONSTANT_ULPS
+    for leaf in jax.tree.leaves(data):
+        columns = np.asarray(leaf).real.astype(float).reshape(len(leaf), -1)
+        with np.errstate(invalid="ignore"):
+            varies, errors = np.ptp(columns, axis=0) > 0, columns.std(axis=0) / np.sqrt(len(columns))
+            if (varies & (errors < _OFFSET_ULPS * epsilon() * np.abs(columns.mean(axis=0)))).any():
+                return 0
+        if not varies.all():
+            allowed = max(allowed, CONSTANT_ULPS + len(columns) // _ROWS_FOR_AN_ULP)
+    return allowed
+
+
+def warn_of_coarse_rounding(spoiled: str = "z₀ and p-values mean nothing") -> None:
+    warn(
+        f"The replicates vary too little beside their rounding error, so {spoiled}. Subtract a constant from "
+        "the data, or turn on 64 bits with jax.config.update('jax_enable_x64', True).",
+        PrecisionWarning,
+    )
+
+
+def report_diagnostics(data: PyTree, n_resamples: int, diagnostics: Diagnostics, method: str) -> None:
+    if not is_concrete(diagnostics):
+        return
+    range_in_ulps, tail_count, coarse, lost, no_error = map(np.asarray, diagnostics)
+    extreme = tail_count < 0.999  # the margin is for a level such as 1 − 0.95, which is not exact in floats
+    if not (extreme | coarse | (lost > 0) | no_error).any():
+        return
+    varies = ~(range_in_ulps <= _ulps_of_a_constant(data))
+    if (coarse & varies).any():
+        warn_of_coarse_rounding()
+    if (extreme & varies).any():
+        more = "n_resamples and n_inner" if method == "calibrated" else "n_resamples"
+        warn(
+            f"A limit of the {method} interval lies beyond the most extreme of the {n_resamples:,} replicates, so "
+            f"the interval is too short. Raise {more}, or lower the level."
+        )
+    if n_lost := (lost * varies).max():
+        warn(f"The inner pass failed (gave NaN) on {share(n_lost, n_resamples)} resamples, which are left out.")
+    if (no_error & varies).any():
+        warn(
+            "The standard error on the sample is 0 or NaN although the replicates vary, so the studentized "
+            "result means nothing. Pass std_error='bootstrap', or use another method."
+        )
+
+
+def count_failures(replicates: PyTree) -> int:
+    """The resamples with a NaN in any component; 0 under a trace."""
+    failed = [rows for rows in map(rows_with_nan, jax.tree.leaves(replicates)) if rows is not None]
+    return int(np.any(failed, axis=0).sum()) if failed else 0
+
+
+def report_failures(replicates: PyTree, what: str = "replicates", fate: str = "are left out") -> None:
+    if failures := count_failures(replicates):
+        total = count_rows(replicates)
+        warn(f"{share(failures, total)} {what} failed (gave NaN) and {fate}.")

@@ -1,0 +1,165 @@
+"""A statistic's bootstrap distribution as a pytree, and its reductions other than limits."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboot._core.namespace import map_columns, namespace
+from jboot._core.numerics import leaves_like, ravel, safe_multiply, unravel
+from jboot._core.records import Record
+from jboot._core.types import Matrix, PerComponent, PyTree, Replicates, Scalar, Vector
+from jboot._inputs.options import describe
+from jboot._inputs.precision import as_floats
+from jboot._reductions import moments, order
+from jboot._reductions.components import Components
+from jboot._reductions.diagnostics import diagnose
+from jboot._reductions.dispatch import Diagnosed, reduction
+
+
+class Distribution(Record):
+    """The extras are flat, with components along the last axis."""
+
+    estimate: PyTree
+    replicates: PyTree
+    scale: Scalar
+    acceleration: Vector | None = None
+    std_error: Vector | None = None
+    inner: Matrix | None = None
+
+    def components(self) -> Components:
+        replicates = by_component(self.replicates)
+        xp = namespace(replicates)
+
+        def column(values: Any) -> Any:
+            return None if values is None else xp.asarray(values, replicates.dtype).reshape(-1, 1)
+
+        inner = None if self.inner is None else by_component(self.inner).astype(replicates.dtype)
+        extras = column(self.scale), column(self.acceleration), column(self.std_error), inner
+        return Components(column(ravel(self.estimate)), replicates, *extras)
+
+    def as_tree(self, values: Array, leading: tuple[int, ...] = ()) -> PyTree:
+        """From a row for each component. Its columns become `leading` axes in front, as in NumPy."""
+        return unravel(values.T.reshape(*leading, len(values)), self.estimate)
+
+
+def by_component(stacked: PyTree) -> Replicates:
+    """NumPy adds accurately, and sorts quickly, only along a contiguous axis."""
+    rows = ravel(stacked, 1).T
+    return np.ascontiguousarray(rows) if namespace(rows) is np else rows
+
+
+def as_columns(points: Array, c: Components) -> Array:
+    """Values with components along their last axis, as a row for each component."""
+    return points.reshape(-1, points.shape[-1]).T.astype(c.replicates.dtype)
+
+
+def per_component(value: Any, estimate: PyTree, name: str) -> Array:
+    """A number, or a pytree that broadcasts against the estimate, as an array with components last."""
+    leaves = jax.tree.leaves(estimate)
+    try:
+        given = leaves_like(estimate, value)
+    except (TypeError, ValueError):
+        given = [value] * len(leaves)
+    parts = [as_floats(part, name) for part in given]
+    library = namespace(*parts)
+    try:
+        leading = np.broadcast_shapes(*(p.shape[: max(0, p.ndim - x.ndim)] for p, x in zip(parts, leaves, strict=True)))
+        full = [
+            library.broadcast_to(p, leading + x.shape).reshape(*leading, x.size)
+            for p, x in zip(parts, leaves, strict=True)
+        ]
+    except ValueError:
+        shapes = jax.tree.map(jnp.shape, estimate)
+        raise ValueError(
+            f"{name} must be a number or be shaped like the estimate, {shapes}, but got {describe(value)}."
+        ) from None
+    return library.concatenate(full, axis=-1)
+
+
+def like_estimate(value: Any, estimate: PyTree, name: str) -> Array:
+    flat = per_component(value, estimate, name)
+    if flat.ndim > 1:
+        raise ValueError(f"{name} must be a number or be shaped like the estimate, but got {describe(value)}.")
+    return flat
+
+
+def _target(c: Components, target: Vector | None) -> PerComponent:
+    return c.estimate if target is None else as_columns(target, c)
+
+
+def _levels(q: Array, c: Components) -> Array:
+    return c.xp.broadcast_to(q.astype(c.replicates.dtype).reshape(1, -1), (len(c.replicates), q.size))
+
+
+@reduction
+def bias(distribution: Distribution, target: Vector | None, *, power: int, corrected: bool = False) -> PyTree:
+    c = distribution.components()
+    value = safe_multiply(c.scale**power, moments.mean_excess(c.replicates, _target(c, target)))
+    return distribution.as_tree(c.estimate - value if corrected else value)
+
+
+@reduction
+def spread(distribution: Distribution, *, ddof: float, squared: bool) -> PyTree:
+    value = distribution.components().spread(ddof)
+    return distribution.as_tree(moments.square(value) if squared else value)
+
+
+@reduction
+def flat_spread(distribution: Distribution) -> Vector:
+    return distribution.components().spread()[:, 0]
+
+
+@reduction
+def mse(distribution: Distribution, target: Vector | None) -> PyTree:
+    c = distribution.components()
+    root = safe_multiply(c.scale, moments.root_mean_square(c.replicates, _target(c, target)))
+    return distribution.as_tree(moments.square(root))
+
+
+@reduction
+def covariance(distribution: Distribution) -> Matrix:
+    c = distribution.components()
+    return safe_multiply(c.scale * c.scale.T, moments.covariance(c.replicates))
+
+
+@reduction
+def quantile(distribution: Distribution, q: Array, *, smooth: bool) -> PyTree:
+    c = distribution.components()
+    values = (order.smooth_quantiles if smooth else order.many_quantiles)(c.replicates, _levels(q, c))
+    return distribution.as_tree(c.rescale(values), q.shape)
+
+
+@reduction
+def cdf(distribution: Distribution, points: Array) -> Diagnosed:
+    c = distribution.components()
+    values, tolerance = c.rescale(c.replicates), c.tolerance
+
+    def share(x: PerComponent) -> PerComponent:
+        below = order.count(values <= x + tolerance).astype(values.dtype)
+        return c.xp.where(x == x, below / order.count_valid(values), np.nan)
+
+    shares = map_columns(share, as_columns(points, c))
+    return Diagnosed(distribution.as_tree(shares, points.shape[:-1]), diagnose(c, None, compares=True))
+
+
+@reduction
+def tail_mean(distribution: Distribution, q: Array, *, upper: bool) -> PyTree:
+    c = distribution.components()
+
+    def at(q: PerComponent) -> PerComponent:
+        return order.upper_tail_mean(c.replicates, 1 - q) if upper else -order.upper_tail_mean(-c.replicates, q)
+
+    return distribution.as_tree(c.rescale(map_columns(at, _levels(q, c))), q.shape)
+
+
+@reduction
+def failures(replicates: PyTree, *, axis: int) -> PyTree:
+    return jax.tree.map(lambda leaf: (leaf != leaf).sum(axis=axis, dtype=np.int32), replicates)
+
+
+@reduction
+def concatenate(*stacks: PyTree) -> PyTree:
+    return jax.tree.map(lambda *parts: namespace(*parts).concatenate(parts), *stacks)
