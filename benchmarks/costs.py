@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jboot
-from benchmarks.timing import against, in_new_process, race, times
 from benchmarks.other_jobs import squared_error
+from benchmarks.timing import against, in_new_process, race, times
 from benchmarks.workloads import linear_model, skewed
 from jboot import learn, regression, schemes, stats
 

@@ -59,8 +59,6 @@ def test_a_model_trained_in_place_is_scored_as_it_is():
     close(run(loss).estimate, ((SKEWED - 1) ** 2).mean())
 
 
-
-
 def test_signed_zeros_and_other_scalars_are_told_apart():
     for zero in (0.0, -0.0):
         assert run(lambda x, w, zero=zero: jnp.copysign(mean(x, w), zero)).estimate * np.copysign(1, zero) > 0

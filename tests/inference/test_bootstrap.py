@@ -69,8 +69,6 @@ def test_a_result_leaves_jit_and_vmap():
             getattr(batch, method)()
 
 
-
-
 def test_gradients_of_second_order_intervals():
     def limits(x):
         result = jboot.bootstrap(0, lambda x, w: jnp.log(mean(x, w)), x, 500)
