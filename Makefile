@@ -7,7 +7,7 @@ PYTEST := $(BIN)/python -m pytest --numprocesses $(JOBS) --maxprocesses 8 --max-
 
 CXX_SOURCES := $(wildcard jboot/_random/native/*.cc jboot/_random/native/*.h)
 
-.PHONY: demo test test-portable test-sanitized manual lint format bench notebooks docs
+.PHONY: demo test test-portable test-sanitized manual lint format bench accelerator notebooks docs
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
@@ -49,6 +49,12 @@ format: $(VENV)/with-lint
 # The peers get the best BLAS kernel, whatever the environment pins.
 bench: $(VENV)/with-bench
 	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(BIN)/python -m benchmarks.run $(ARGS)
+
+# Compiles for a GPU with none present. CUDA takes 6 GB, so it has an environment of its own. Needs Python 3.12.
+accelerator: VENV_CUDA := .venv-cuda
+accelerator:
+	$(MAKE) VENV=$(VENV_CUDA) $(VENV_CUDA)/with-cuda12
+	$(VENV_CUDA)/bin/python -m benchmarks.accelerator $(ARGS)
 
 notebooks: $(VENV)/with-notebooks
 	$(BIN)/python notebooks/run.py $(ARGS)

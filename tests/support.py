@@ -104,7 +104,15 @@ def run_python(code, **environment):
     finish(start_python(code, **environment))
 
 
-def assert_lowers_for_accelerators(function, *arguments):
+def count_open_loops(text):
+    """Loops in exported StableHLO whose condition is anything but `counter < constant`."""
+    conditions = re.findall(r"stablehlo\.while.*?cond {\n(.*?)} do {", text, flags=re.DOTALL)
+    fixed = r"(.* = stablehlo.constant .*\n)?.*compare +LT, %iterArg\w*, %c\w*,.*\n.*stablehlo.return .*\s*"
+    return sum(not re.fullmatch(fixed, condition) for condition in conditions)
+
+
+def assert_lowers_for_accelerators(function, *arguments, open_loops=False):
+    """Only an iterative fit may have `open_loops`."""
     program = jax.jit(lambda *a: jax.tree.leaves(function(*a)))
     with jax.threefry_partitionable(False):  # else jax.random, in users' functions, counts in 64 bits
         text = jax.export.export(program, platforms=["cuda", "tpu"])(*arguments).mlir_module()
@@ -112,6 +120,7 @@ def assert_lowers_for_accelerators(function, *arguments):
     assert "custom_call @jboot_" not in text
     # Newer JAX attaches to each cumulative sum a fallback loop of its own, whose counter has 64 bits.
     text = re.sub(r"func\.func private @chlo\.scan\.impl.*?\n  }", "", text, flags=re.DOTALL)
+    assert open_loops or not count_open_loops(text)
     # Attributes, such as the sizes of a window, are written in 64 bits; values follow `->` or the last colon.
     results = re.findall(r"(?:->|:) (tensor<[^>]*>) loc", text)
     assert results

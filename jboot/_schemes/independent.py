@@ -1,5 +1,6 @@
 """Schemes that draw each row's weight by itself, and divide by the mean."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -27,6 +28,7 @@ from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.exchangeable import ExchangeableScheme
 
 _NEVER = -46  # the log of a chance too small to provide for
+_REDRAWS = ((1, 20), (20, 1000))  # of a user's all-zero weights: loops of fixed length, the second seldom run
 
 
 def _normalised(raw: Vector) -> Weights:
@@ -172,7 +174,8 @@ class Rademacher(Bernoulli):
 class Exchangeable(_Independent):
     """Your own weights: `draw(key, n)` gives n non-negative numbers whose law ignores their order.
 
-    They are divided by their mean, and `weight_variance` is estimated from a million of them.
+    They are divided by their mean, and `weight_variance` is estimated from a million of them. A draw that is all
+    zero is made again, up to 1,000 times.
 
     Examples:
         >>> scheme = jboot.schemes.Exchangeable(lambda key, n: jax.random.uniform(key, (n,)))
@@ -193,14 +196,12 @@ class Exchangeable(_Independent):
         return raw.astype(float_dtype())
 
     def _weights(self, draw: Draw, n: int) -> Weights:
-        def again() -> Vector:
-            def is_empty(attempt: Array) -> Array:
-                return (attempt < 10_000) & ~self._attempt(draw, n, attempt).any()
-
-            return self._attempt(draw, n, lax.while_loop(is_empty, lambda attempt: attempt + 1, jnp.int32(0)))
+        def redrawn(attempts: tuple[int, int], raw: Vector) -> Vector:
+            return lax.fori_loop(*attempts, lambda i, raw: jnp.where(raw.any(), raw, self._attempt(draw, n, i)), raw)
 
         raw = self._attempt(draw, n, 0)
-        raw = with_fallback(~raw.any(), again, raw)
+        for attempts in _REDRAWS:
+            raw = with_fallback(~raw.any(), functools.partial(redrawn, attempts, raw), raw)
         # Where XLA can prove `raw >= 0`, it would spend seconds folding `.all()` of it.
         return jnp.where(raw.min() >= 0, _normalised(raw), jnp.nan)
 

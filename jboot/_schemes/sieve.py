@@ -1,7 +1,7 @@
 """The autoregressive sieve."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import lax
 from jboot._core.gathers import take
 from jboot._core.numerics import float_dtype
 from jboot._core.records import static
-from jboot._core.types import AnyArray, PyTree, Scalar, Vector
+from jboot._core.types import AnyArray, Matrix, PyTree, Vector
 from jboot._estimators.series import autocovariances, levinson, order_by_aic, standardised
 from jboot._inputs import options
 from jboot._random.indices import indices
@@ -19,6 +19,8 @@ from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.blocks import concrete_columns
 
 _BURN_IN = 200
+# A longer block costs more for each value, and a shorter one more turns of the loop.
+_BLOCK, _LONGEST_BLOCK, _MOST_BLOCKS = 64, 512, 900
 
 
 class Sieve(Scheme):
@@ -69,12 +71,29 @@ class Sieve(Scheme):
             return take(z, indices(draw.seed, draw.b, n, n))
         phi = levinson(autocovariances(z, order))[0]
         residuals = z[order:] - jnp.convolve(z[:-1], phi, mode="valid")
-        shocks = take(residuals - residuals.mean(), indices(draw.seed, draw.b, _BURN_IN + n, n - order))
+        length = max(order, min(max(_BLOCK, n // _MOST_BLOCKS), _LONGEST_BLOCK))
+        drawn = indices(draw.seed, draw.b, -(-(_BURN_IN + n) // length) * length, n - order)
+        shocks, response = take(residuals - residuals.mean(), drawn), _block_response(phi, length)
 
-        def step(recent: Vector, shock: Scalar) -> tuple[Vector, Any]:
-            value = (recent * phi).sum() + shock
-            return jnp.concatenate([value[None], recent[:-1]]), value
+        def step(recent: Vector, shocks: Vector) -> tuple[Vector, Vector]:
+            block = jnp.concatenate([recent, shocks]) @ response
+            return block[-order:], block
 
         # A stretch of the real series has the model's own variance, however slowly the model forgets.
         start = indices(draw.seed, draw.b, 1, n - order + 1, stream=1)[0]
-        return lax.scan(step, lax.dynamic_slice_in_dim(z, start, order)[::-1], shocks)[1][_BURN_IN:]
+        blocks = lax.scan(step, lax.dynamic_slice_in_dim(z, start, order), shocks.reshape(-1, length))[1]
+        return blocks.ravel()[-n:]
+
+
+def _block_response(phi: Vector, length: int) -> Matrix:
+    """The next `length` values are linear in the last p values and the new shocks. This is that matrix.
+
+    With it, a batch of series advances a whole block by one matrix product.
+    """
+    inputs = jnp.eye(len(phi) + length, dtype=phi.dtype)
+
+    def step(recent: Matrix, shock: Vector) -> tuple[Matrix, Vector]:
+        value = phi[::-1] @ recent + shock
+        return jnp.concatenate([recent[1:], value[None]]), value
+
+    return lax.scan(step, inputs[: len(phi)], inputs[len(phi) :])[1].T

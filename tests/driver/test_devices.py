@@ -40,6 +40,29 @@ def test_any_mesh_gives_the_answer_of_one_device():
     )
 
 
+def test_a_run_stays_on_the_device_that_holds_its_data():
+    run_python(
+        """
+        from unittest import mock
+        from jboot._driver import driver
+
+        device, x = jax.devices()[2], np.random.default_rng(0).exponential(size=600).astype("float32")
+        expected = jboot.bootstrap(0, stats.std, x, 2000)
+        for as_an_accelerator in (False, True):
+            with (
+                mock.patch.object(driver, "_suits_threads", return_value=not as_an_accelerator),
+                mock.patch.object(jax, "block_until_ready", wraps=jax.block_until_ready) as waits,
+            ):
+                result = jboot.bootstrap(0, stats.std, jax.device_put(x, device), 2000, batch_size=1)
+            assert waits.call_count < 40
+            for value in (result.estimate, result.replicates, result.std_error(), *result.interval()):
+                assert value.devices() == {device}
+            np.testing.assert_allclose(result.interval(), expected.interval(), rtol=1e-4)
+        """,
+        XLA_FLAGS="--xla_force_host_platform_device_count=4",
+    )
+
+
 def test_two_processes_get_one_result():
     address = free_address()
     program = """
@@ -98,6 +121,16 @@ JOBS = {
 }
 
 
-@pytest.mark.parametrize("job", JOBS.values(), ids=JOBS)
-def test_random_functions_lower_for_accelerators(job, x32):
-    assert_lowers_for_accelerators(job, jax.random.key(0), jnp.ones((200, 3)), jnp.ones(200))
+@pytest.mark.parametrize("name", JOBS)
+def test_random_functions_lower_for_accelerators(name, x32):
+    arguments = jax.random.key(0), jnp.ones((200, 3)), jnp.ones(200)
+    assert_lowers_for_accelerators(JOBS[name], *arguments, open_loops=name in ("lr_test", "penalty"))
+
+
+def test_the_guard_notices_an_open_loop(x32):
+    def halved(x):
+        return jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x)
+
+    for function in (halved, lambda x: jax.lax.fori_loop(0, x.astype(int), lambda _, x: x / 2, x)):
+        with pytest.raises(AssertionError):
+            assert_lowers_for_accelerators(function, 9.0)

@@ -51,4 +51,9 @@ def test_draws_depend_on_the_key_and_the_number_alone(scheme):
 @every_scheme
 def test_lowers_for_accelerators(scheme, x32):
     with jax.numpy_dtype_promotion("strict"):
-        assert_lowers_for_accelerators(lambda key, y: run(scheme, key, y), jax.random.key(0), jnp.ones(N))
+        assert_lowers_for_accelerators(
+            lambda key, y: run(scheme, key, y),
+            jax.random.key(0),
+            jnp.ones(N),
+            open_loops=isinstance(scheme, schemes.Glm),
+        )
