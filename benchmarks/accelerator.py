@@ -4,7 +4,6 @@ Nothing runs, so there are no times. The host waits for the device at every turn
 whose length depends on the data. Only an iterative fit may have one.
 """
 
-import collections
 import re
 import sys
 from collections.abc import Callable, Iterator
@@ -95,17 +94,8 @@ def _jobs() -> list[Job]:
     ]
 
 
-def _kernels_in_a_batch(text: str) -> int:
-    """In the largest body of a loop or, if one batch is all, in the whole program."""
-    kernels: collections.Counter[str] = collections.Counter()
-    for computation in text.split("\n\n"):
-        if name := re.match(r"\s*(?:ENTRY )?%?([\w.-]+)", computation):
-            kernels[name[1]] = len(re.findall(r" (?:fusion|custom-call|sort)\(", computation))
-    return max(kernels[name] for name in re.findall(r"body=%?([\w.-]+)", text) or kernels)
-
-
 def _report(job: Job, gpu: Any, faults: list[str]) -> list[Any]:
-    on_gpu = jax.sharding.SingleDeviceSharding(gpu)
+    on_gpu = jax.NamedSharding(jax.sharding.Mesh([gpu], ("gpu",)), jax.P())
     arguments = (jax.ShapeDtypeStruct(shape, jnp.float32, sharding=on_gpu) for shape in ((_N, 10), (_N,)))
     compiled = jax.jit(lambda *data: jax.tree.leaves(job.run(*data))).lower(*arguments).compile()
     text, scratch = compiled.as_text(), compiled.memory_analysis().temp_size_in_bytes
@@ -115,7 +105,7 @@ def _report(job: Job, gpu: Any, faults: list[str]) -> list[Any]:
         faults.append(job.name)
     return [
         job.name,
-        _kernels_in_a_batch(text),
+        len(re.findall(r" (?:fusion|custom-call|sort)\(", text)),  # a loop has one copy of its batch
         len(turns),
         longest,
         n_open,
@@ -135,7 +125,7 @@ def main() -> None:
         ):
             yield from (_report(job, gpu, faults) for job in _jobs() if sys.argv[-1] in job.name or len(sys.argv) == 1)
 
-    header = ["job", "kernels in a batch", "fixed loops", "most turns", "open loops", "sorts", "scratch memory"]
+    header = ["job", "kernels, with one batch", "fixed loops", "most turns", "open loops", "sorts", "scratch memory"]
     print_table(f"Compiled for an H100 by JAX {jax.__version__}: n = {_N:,}, B = {_B:,}", header, rows())
     if faults:
         sys.exit(f"An open or long loop, a host call or too much memory in: {'; '.join(faults)}")

@@ -12,10 +12,12 @@ from jboot._hypothesis.permutation import permutation_test
 from jboot._influence.abc import abc_interval
 from jboot._influence.influence import influence
 from jboot._influence.jackknife import Jackknife, jackknife
+from jboot._inputs.text import Categorical
 from jboot._reductions.limits import Interval, resamples_needed
 
 __all__ = [
     "BootstrapWarning",
+    "Categorical",
     "Coverage",
     "HypothesisTest",
     "Interval",

@@ -1,6 +1,5 @@
 """The ways in: `bootstrap`, the draws that it makes, and replicates made elsewhere."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -17,12 +16,14 @@ from jboot._driver.plan import as_execution
 from jboot._functions.estimators import as_estimator
 from jboot._functions.tasks import Task
 from jboot._inputs import options
-from jboot._inputs.containers import as_arrays, refuse_unreadable
-from jboot._inputs.data import NAN_POLICIES, load, named_leaves
+from jboot._inputs.containers import as_arrays
+from jboot._inputs.data import named_leaves
 from jboot._inputs.keys import as_seed
+from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
+from jboot._inputs.text import refuse_non_numeric
 from jboot._schemes.base import SCALINGS, Scheme
-from jboot._schemes.problem import as_scheme, make_resampler, prepare, warn_of_nan
+from jboot._schemes.problem import as_schemes, make_resampler, prepare, warn_of_nan
 from jboot._schemes.resampler import Resampler, draws, require_plain_form, require_weights
 
 
@@ -33,7 +34,7 @@ def bootstrap(
     data: Any,
     n_resamples: int = 9999,
     *,
-    scheme: Scheme | None = None,
+    scheme: Scheme | tuple[Scheme, ...] | None = None,
     independent: bool = False,
     scaling: str = "auto",
     nan_policy: str = "raise",
@@ -49,7 +50,7 @@ def bootstrap(
             resampled rows. It returns an array or a pytree of arrays.
         data: An array, a data frame or a pytree of them, with observations along axis 0.
         n_resamples: B.
-        scheme: One of `jboot.schemes`; `Efron()` by default.
+        scheme: One of `jboot.schemes`; `Efron()` by default. Independent samples may have a tuple, with one for each.
         independent: Whether `data` is a tuple of samples, each resampled by itself.
         scaling: Sets `Result.scale`. For the mean, "plugin" gives the textbook bootstrap variance under
             every scheme and "unbiased" gives s²/n. "auto" is "none" for `Bayesian`, else "plugin".
@@ -69,21 +70,22 @@ def bootstrap(
     n_resamples = options.whole_number("n_resamples", n_resamples)
     scaling = options.choice("scaling", scaling, SCALINGS)
     nan_policy = options.choice("nan_policy", nan_policy, NAN_POLICIES)
-    execution, scheme = as_execution(batch_size, mesh, progress), as_scheme(scheme)
-    loaded = load(data, independent)
-    loaded = dataclasses.replace(loaded, samples=replicated(loaded.samples, execution.mesh))
-    estimator, resampler = prepare(seed, estimator, loaded, scheme, n_resamples, nan_policy)
+    execution, loaded = as_execution(batch_size, mesh, progress), load(data, independent)
+    schemes, n_rows = as_schemes(scheme, len(loaded.given), independent), sum(loaded.samples.sizes)
+    estimator, resampler, loaded = prepare(seed, estimator, loaded, schemes, n_resamples, nan_policy)
+    resampler = resampler._replace(samples=replicated(resampler.samples, execution.mesh))
     info = RunInfo(
         description=" and ".join(dict.fromkeys(map(repr, resampler.schemes))),
         method=resampler.scheme._method(),
         bias_power=2 if resampler.scheme._rate() == 0.5 else 1,  # a smooth estimator's bias is of order 1/n
         n_units=min(group.n_units for group in resampler.groups()),
-        n_omitted=sum(loaded.samples.sizes) - sum(resampler.samples.sizes),
+        n_omitted=n_rows - sum(resampler.samples.sizes),
     )
-    scale, spec = resampler.constant(scaling), RunSpec(estimator, resampler, n_resamples, execution)
-    estimate, replicates = spec.run()
+    scale = resampler.constant(scaling)
+    spec = RunSpec(estimator, resampler, n_resamples, execution, None if estimator.host is None else loaded.samples)
+    replicates, estimate, estimator = spec.run()
     warn_of_nan(estimate)
-    return make_result(estimate, replicates, scale, info, spec.kept())
+    return make_result(estimate, replicates, scale, info, spec._replace(estimator=estimator).kept())
 
 
 def _weights(
@@ -91,6 +93,10 @@ def _weights(
 ) -> list[Weights]:
     named = draws(seed, b, len(sizes), independent)
     return [scheme._weights(draw, n) for scheme, draw, n in zip(schemes, named, sizes, strict=True)]
+
+
+def _no_columns(name: str, user: str) -> Any:
+    raise TypeError(f"{user} names the column {name!r}, but jboot.weights has no data. Pass the column itself.")
 
 
 @library_call
@@ -103,11 +109,13 @@ def weights(key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Sch
         >>> jboot.weights(0, 5, 3).sum(axis=1).tolist()
         [5.0, 5.0, 5.0]
     """
-    seed, scheme, total = as_seed(key), as_scheme(scheme), options.whole_number("n_resamples", n_resamples)
-    require_weights(scheme, "jboot.weights")
+    seed, total = as_seed(key), options.whole_number("n_resamples", n_resamples)
     independent = isinstance(n, tuple | list) and len(n) > 0
     sizes = tuple(options.whole_number("n", size, least=2) for size in (n if independent else [n]))  # type: ignore[union-attr]
-    schemes = [scheme._for_run(total)._prepared(size, None, dict) for size in sizes]
+    schemes = []
+    for own, size in zip(as_schemes(scheme, len(sizes), independent), sizes, strict=True):
+        require_weights(own, "jboot.weights")
+        schemes.append(own._with_columns(_no_columns)._for_run(total)._prepared(size, None, dict))
     drawn = map_resamples(Task(_weights, schemes, seed, sizes=sizes, independent=independent), total)
     return tuple(drawn) if independent else drawn[0]
 
@@ -127,7 +135,10 @@ def resamples(
         (3, 5, 2)
     """
     seed, total = as_seed(key), options.whole_number("n_resamples", n_resamples)
-    resampler = make_resampler(seed, load(data, independent), as_scheme(scheme), total, lambda _: True, "propagate")
+    loaded = load(data, independent).with_text(lambda _: True)
+    schemes = as_schemes(scheme, len(loaded.given), independent)
+    resampler, loaded, is_read = make_resampler(seed, loaded, schemes, total, lambda _: lambda _: True, "propagate")
+    loaded.warn_of_lost_digits(is_read)
     for prepared, n in zip(resampler.schemes, resampler.samples.sizes, strict=True):
         require_plain_form(prepared, n)
     return map_resamples(Task(_plain, resampler), total)
@@ -148,7 +159,7 @@ def from_replicates(estimate: Any, replicates: Any, *, scale: float = 1.0) -> Re
     """
     scale = options.traceable_number("scale", scale, 0)
     originals = as_arrays(replicates, "replicates")
-    refuse_unreadable(originals)
+    refuse_non_numeric(originals)
     structure = jax.tree.structure(originals)
     try:
         given = leaves_like(originals, estimate)

@@ -10,6 +10,7 @@ from jboot._core.gathers import take, take_rows
 from jboot._core.numerics import ravel
 from jboot._core.types import Index, Matrix, Rows, Seed, Vector, Weights
 from jboot._driver.driver import map_resamples
+from jboot._driver.estimates import map_estimator
 from jboot._functions.estimators import Estimator
 from jboot._functions.tasks import Task
 from jboot._influence.deletion import jackknife_spread
@@ -22,7 +23,6 @@ from jboot._reductions.components import share_below, tie_tolerance
 from jboot._reductions.moments import deviation
 from jboot._schemes.base import Draw, Scheme
 from jboot._schemes.groups import Groups
-from jboot._schemes.problem import replicate
 from jboot._schemes.resampler import Resampler, draws, require_plain_form
 
 
@@ -58,12 +58,12 @@ def _inner_bootstrap(
     estimator: Estimator, resampler: Resampler, b: Index, n_inner: int
 ) -> tuple[Vector, Matrix, float]:
     """Replicate b, its own replicates as components by draws, and the factor to the scale of n rows."""
-    resample, weights = resampler.draw(b, estimator.weighted)
+    resample, weights = resampler.draw(0, b, weighted=estimator.weighted)
     value = ravel(estimator(resample, weights))
     if weights is not None:
         task = Task(_inner_replicate, estimator, resampler, weights, resampler.nested_seed(b))
         return value, map_resamples(task, n_inner).T, 1.0
-    inner = map_resamples(Task(replicate, estimator, resampler.nested(resample, b), 0), n_inner)
+    inner = map_estimator(estimator, resampler.nested(resample, b).task(estimator.weighted), n_inner).replicates
     return value, ravel(inner, 1).T, resampler.shrinkage(resample)
 
 
@@ -112,7 +112,7 @@ def resample_std_error(
     if kind == "bootstrap":
         _, inner, shrinkage = _inner_bootstrap(estimator, resampler, b, n_inner)
         return shrinkage * deviation(inner)[:, 0]
-    resample, weights = resampler.draw(b, estimator.weighted)
+    resample, weights = resampler.draw(0, b, weighted=estimator.weighted)
     if weights is not None and source is not None and not source.weighted:
         resample, weights = _as_rows(resampler, weights), None
     groups = resampler.groups() if weights is not None or source is not None else _plain_groups(resampler)

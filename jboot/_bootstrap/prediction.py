@@ -14,8 +14,9 @@ from jboot._estimators.least_squares import ols, read_regression
 from jboot._estimators.linalg import orthonormal, project_out
 from jboot._functions.tasks import Task, compiled
 from jboot._inputs import options
-from jboot._inputs.data import read_whole
+from jboot._inputs.containers import as_arrays, match_columns
 from jboot._inputs.keys import as_seed
+from jboot._inputs.loading import read_whole
 from jboot._reductions.limits import Interval
 from jboot._schemes.base import Draw
 from jboot._schemes.residual import modified
@@ -51,7 +52,7 @@ def prediction_interval(key: Key, data: Any, x_new: Any, n_resamples: int = 9999
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     options.traceable_number("level", level, 0, 1)
     x, y = read_regression(data)
-    new = read_whole(x_new, "x_new")
+    new = match_columns(read_whole(x_new, "x_new"), as_arrays(data[0], "x"), "x_new", "x")
     x_new = as_matrix(new, "x_new")
     if x_new.shape[1] != x.shape[1]:
         raise ValueError(

@@ -14,7 +14,7 @@ from jboot._core.alerts import warn
 from jboot._core.gathers import take_rows
 from jboot._core.numerics import count_rows, float_dtype, ravel_on_host
 from jboot._core.records import Record, static
-from jboot._core.tracing import is_concrete, library_call, require_concrete, to_device
+from jboot._core.tracing import is_concrete, is_eager, library_call, require_concrete, to_device
 from jboot._core.types import Index, PyTree
 from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution
@@ -108,10 +108,15 @@ class Result(Record):
             )
         return Distribution(self.estimate, self.replicates, self.scale)
 
-    def _checked(self, outcome: Diagnosed, method: str) -> Any:
+    def _checked(self, outcome: Diagnosed, method: str, is_interval: bool = False) -> Any:
         data = None if self._spec is None else self._spec.resampler.samples
-        report_diagnostics(data, self.n_resamples, outcome.diagnostics, method)
+        report_diagnostics(data, self.n_resamples, outcome.diagnostics, method, is_interval)
         return outcome.value
+
+    def _checks(self, level: Any = 0.0, alternative: str = "") -> limits.Checks:
+        if not (is_eager() and is_concrete(level)):
+            return limits.Checks()
+        return limits.Checks(True, self._info.bias_power == 2, alternative == "two-sided" and bool(level >= 0.8))
 
     def _rerun(self, purpose: str, cure: str = "") -> contextlib.AbstractContextManager[RunSpec]:
         if self._spec is None:
@@ -251,7 +256,10 @@ class Result(Record):
         method, alternative = self._method(method), options.choice("alternative", alternative, options.ALTERNATIVES)
         p, z = limits.limit_levels(level, alternative, self._expand_for(expand, method))
         found = self._distribution_for(method, std_error, acceleration, n_inner)
-        return self._checked(limits.interval(found, p, z, method=method, alternative=alternative), method)
+        outcome = limits.interval(
+            found, p, z, method=method, alternative=alternative, checks=self._checks(level, alternative)
+        )
+        return self._checked(outcome, method, is_interval=True)
 
     def band(self, level: float = 0.95) -> Interval:
         """Limits that hold for all components at once, from the largest standardised deviation."""
@@ -274,7 +282,9 @@ class Result(Record):
         method, alternative = self._method(method), options.choice("alternative", alternative, options.ALTERNATIVES)
         expand_for, nulls = self._expand_for(expand, method), per_component(null, self.estimate, "null")
         found = self._distribution_for(method, std_error, acceleration, n_inner)
-        outcome = limits.pvalue(found, nulls, method=method, alternative=alternative, expand_for=expand_for)
+        outcome = limits.pvalue(
+            found, nulls, method=method, alternative=alternative, expand_for=expand_for, checks=self._checks()
+        )
         return self._checked(outcome, method)
 
     @library_call
@@ -283,7 +293,9 @@ class Result(Record):
         method = self._method(method)
         p, z = limits.limit_levels(level, "two-sided", None)
         found = self._distribution_for(method)
-        self._checked(limits.interval(found, p, z, method=method, alternative="two-sided"), method)
+        self._checked(
+            limits.interval(found, p, z, method=method, alternative="two-sided", checks=limits.Checks()), method
+        )
         return limits.mc_error(found, p, z, method)
 
     @library_call
@@ -292,11 +304,11 @@ class Result(Record):
         rerun, done = self._rerun("extend"), self.n_resamples
         total = done + options.whole_number("n_more", n_more, 0, options.LIMIT - done)
         with rerun as spec:
-            if not spec.resampler.scheme._extends:
+            if not all(scheme._extends for scheme in spec.resampler.schemes):
                 raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
             if total == done:
                 return self
-            more = spec._replace(n_resamples=total).run(first=done)[1]
+            more = spec._replace(n_resamples=total).run(first=done).replicates
             replicates = distribution.concatenate(self.replicates, more)
         report_failures(more, "new replicates")
         return self._replace(replicates=replicates, _spec=self._spec and self._spec._replace(n_resamples=total))

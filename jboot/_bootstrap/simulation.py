@@ -18,7 +18,7 @@ from jboot._driver.driver import map_resamples
 from jboot._driver.plan import as_execution
 from jboot._driver.program import Outputs
 from jboot._functions.function import AnyFunction, as_function
-from jboot._functions.inspection import reads_its_key
+from jboot._functions.inspection import warn_unless_random
 from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
@@ -34,8 +34,7 @@ from jboot._schemes.base import Scheme
 
 def _checked_random(function: Any, name: str) -> AnyFunction:
     wrapped = as_function(function, name, remembers=True)
-    if not reads_its_key(wrapped):
-        warn(f"{name} never reads its key, so every run is the same. Draw with jax.random, not with NumPy.")
+    warn_unless_random(wrapped, name)
     return wrapped
 
 

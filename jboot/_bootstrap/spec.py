@@ -15,10 +15,12 @@ from jboot._core.records import Record, static
 from jboot._core.tracing import is_eager, jax_option
 from jboot._core.types import Index, Matrix, PyTree, Scalar, Vector, Weights
 from jboot._driver.driver import map_resamples, run_resamples
+from jboot._driver.estimates import Estimates
 from jboot._driver.plan import Execution
 from jboot._driver.program import Outputs
 from jboot._functions.estimators import Estimator, as_estimator
 from jboot._functions.function import functions_in, with_functions
+from jboot._functions.host_setup import with_layout
 from jboot._functions.inspection import has_weight_gradient
 from jboot._functions.tasks import Task, compiled
 from jboot._influence.deletion import jackknife_acceleration
@@ -49,13 +51,14 @@ class RunSpec(Record):
     resampler: Resampler
     n_resamples: int = static()
     execution: Execution = static()
+    numbers: Samples | None = None  # the data, where the resampler holds only its row numbers for a host function
 
     @property
     def _later(self) -> Execution:
         """A batch size that suited the estimator need not suit a pass that does more with each resample."""
         return dataclasses.replace(self.execution, batch_size=None)
 
-    def run(self, first: int = 0) -> tuple[PyTree, PyTree]:
+    def run(self, first: int = 0) -> Estimates:
         """The estimate, and the replicates from number `first` on."""
         return estimate_and_replicates(self.estimator, self.resampler, self.n_resamples - first, self.execution, first)
 
@@ -78,7 +81,7 @@ class RunSpec(Record):
         if not is_eager():
             return
         fresh = with_functions(self, readings={}, remembers=True, kept=False)
-        estimate, first = estimate_and_replicates(fresh.estimator, fresh.resampler, 1, Execution(progress=False))
+        first, estimate, _ = estimate_and_replicates(fresh.estimator, fresh.resampler, 1, Execution(progress=False))
         replicates = ravel_on_host(then.replicates, 1)[:_COMPARED]
         now, before = (
             np.vstack([ravel_on_host(estimate), ravel_on_host(first, 1)]),
@@ -130,21 +133,31 @@ class RunSpec(Record):
             self.estimator, estimate, resampler.samples, resampler.groups(), resampler.seed, self._later
         )
 
+    def _with_function(self, source: Any) -> tuple[Estimator, Resampler]:
+        """A function for the standard error, and the resampler that gives it the data in the form it needs."""
+        function, resampler, own = as_estimator(source, "std_error"), self.resampler, self.estimator.host
+        if function.host is not None and own is not None:
+            if function.host.frame and not own.frame:
+                raise ValueError("std_error can have frame=True only if the estimator has.")
+            function = function.with_host(data=own.data)
+        elif self.numbers is not None:
+            resampler = resampler._replace(samples=self.numbers)
+        function = with_layout(function, resampler.samples)
+        return checked_estimator(function, resampler.samples, not resampler.scheme._makes_data), resampler
+
     def std_errors(self, estimate: PyTree, source: Any, n_inner: int) -> tuple[Vector | None, Matrix]:
         """se on the sample, or None where it is the result's own, and se* on each resample."""
-        samples, size = self.resampler.samples, count_components(estimate)
-        function, on_sample = None, None
+        function, resampler, on_sample, size = None, self.resampler, None, count_components(estimate)
         if callable(source):
-            needs_weights = not self.resampler.scheme._makes_data
-            kind, function = "function", checked_estimator(as_estimator(source, "std_error"), samples, needs_weights)
+            kind, (function, resampler) = "function", self._with_function(source)
         elif (found := self._from_gradient(estimate, "std_error", source)) is not None:
             kind, on_sample = "influence", found[0]
         else:
             kind = "bootstrap" if source == "auto" else source
         if kind in ("function", "jackknife"):
-            groups = self.resampler.groups()
-            on_sample = _std_error_at(self.estimator, function, samples, None, groups, kind=kind, size=size)
-        task = Task(resample_std_error, self.estimator, function, self.resampler, kind=kind, size=size, n_inner=n_inner)
+            groups = resampler.groups()
+            on_sample = _std_error_at(self.estimator, function, resampler.samples, None, groups, kind=kind, size=size)
+        task = Task(resample_std_error, self.estimator, function, resampler, kind=kind, size=size, n_inner=n_inner)
         return on_sample, map_resamples(task, self.n_resamples, self._later)
 
     def calibration(self, estimate: PyTree, scale: Scalar, n_inner: int) -> Matrix:

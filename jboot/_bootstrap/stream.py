@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
@@ -19,12 +20,14 @@ from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution, as_execution
 from jboot._driver.progress import progress_bar
 from jboot._functions.function import as_function, require_callable
+from jboot._functions.inspection import by_column
 from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.batches import Blocks, checked_batches
-from jboot._inputs.containers import as_arrays, refuse_unreadable
-from jboot._inputs.data import load
+from jboot._inputs.containers import as_arrays
 from jboot._inputs.keys import as_seed
+from jboot._inputs.loading import load
+from jboot._inputs.text import refuse_non_numeric
 from jboot._inputs.untraced import leaves_taken
 from jboot._random.counts import poisson_counts
 from jboot._random.threefry import child_seed
@@ -32,6 +35,7 @@ from jboot._reductions.diagnostics import warn_of_coarse_rounding
 from jboot._reductions.moments import deviation, root_mean_square
 from jboot._schemes.base import Draw
 from jboot._schemes.independent import Poisson
+from jboot._schemes.precision_check import check_function_precision
 
 _BLOCK_CELLS = 2**25  # enough that a call's fixed cost is small
 _SEGMENT = 2**30  # rows that share a seed, since the generator counts rows in 32 bits
@@ -61,12 +65,23 @@ class _Totals:
     like: PyTree = None
     sums: Any = 0.0  # the sample's and then each resample's: the total weight, and the weighted features
 
+    def _check_precision(self, padded: PyTree, n: int) -> None:
+        """For features that work in JAX, and so see the block narrowed."""
+        block = jax.tree.map(lambda leaf: leaf[:n], padded)
+        loaded = load(block, least=0, name="batch")
+        is_read = by_column(block, leaves_taken(self.features, padded)).__getitem__
+
+        def totals(block: PyTree, weights: Vector) -> list[Array]:
+            return [jnp.tensordot(weights, leaf, 1) for leaf in jax.tree.leaves(self.features(block))]
+
+        if not loaded.warn_of_lost_digits(is_read):
+            check_function_precision(totals, loaded, is_read)
+
     def values_of(self, block: PyTree, sources: np.ndarray, size: int) -> np.ndarray:
         found = as_arrays(self.features(block), "The result of features")
-        refuse_unreadable(found)
+        refuse_non_numeric(found)
         if self.rows == 0 and any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(found)):
-            narrowed = load(block, least=0, name="batch")  # as JAX saw it, so as to warn of lost digits
-            narrowed.screen(lambda i: leaves_taken(self.features, block)[i], "propagate")
+            self._check_precision(block, len(sources))
         leaves = [np.asarray(leaf, float) for leaf in jax.tree.leaves(found)]
         if not leaves or any(leaf.shape[:1] != (size,) for leaf in leaves):
             shapes = [leaf.shape for leaf in leaves]

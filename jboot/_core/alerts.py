@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from jboot._core.tracing import is_concrete
+from jboot._core.tracing import is_concrete, warnings_given
 
 
 class BootstrapWarning(UserWarning):
@@ -33,6 +33,10 @@ class PrecisionWarning(BootstrapWarning):
 
 def warn(message: str, category: type[BootstrapWarning] = BootstrapWarning) -> None:
     """Warns from the line of the user's code that called the library."""
+    if (given := warnings_given.get()) is not None:
+        if message in given:
+            return
+        given.add(message)
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jboot."):
         frame, depth = frame.f_back, depth + 1

@@ -1,5 +1,6 @@
 """Whether values are concrete, and the settings of JAX under which jboot works."""
 
+import contextvars
 import functools
 from typing import Any, cast
 
@@ -12,6 +13,10 @@ from jboot._core.callbacks import original_error
 
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
+
+
+warnings_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("warnings_given", default=None)
+"""Within one call into jboot, so that it gives none twice."""
 
 
 def is_concrete(tree: Any) -> bool:
@@ -59,10 +64,10 @@ def library_call(function: F) -> F:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        precision = jax_option("jax_default_matmul_precision")
-        if precision is None:
+        if jax_option("jax_default_matmul_precision") is None:
             with jax.default_matmul_precision("highest"):
                 return call(*args, **kwargs)
+        outermost = warnings_given.set(set()) if warnings_given.get() is None else None
         try:
             if jax_option("jax_transfer_guard_host_to_device") or jax_option("jax_transfer_guard_device_to_host"):
                 with jax.transfer_guard("allow"):
@@ -77,5 +82,8 @@ def library_call(function: F) -> F:
             if (original := original_error(error)) is None:
                 raise
             raise original from None
+        finally:
+            if outermost is not None:
+                warnings_given.reset(outermost)
 
     return cast(F, call)

@@ -18,8 +18,10 @@ from jboot._estimators.moments import weighted_gram
 from jboot._functions.estimators import faster_unweighted
 from jboot._functions.tasks import compiled
 from jboot._inputs import options
-from jboot._inputs.containers import as_arrays, refuse_unreadable
-from jboot._inputs.data import check_rows, read_whole
+from jboot._inputs.containers import as_arrays
+from jboot._inputs.data import check_rows
+from jboot._inputs.loading import read_whole
+from jboot._inputs.text import refuse_non_numeric
 
 SINGULAR_DESIGN = (
     "The design x is singular: its columns are linearly dependent, to within rounding, or outnumber its rows. "
@@ -109,7 +111,7 @@ def add_intercept(x: Any) -> Matrix:
         [[1.0, 5.0], [1.0, 7.0]]
     """
     arrays = as_arrays(x, "x")
-    refuse_unreadable(arrays)
+    refuse_non_numeric(arrays)
     check_rows(arrays, "x", least=1)
     # NumPy input stays in 64 bits, so that a later cast to 32 is checked like any other.
     on_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(arrays))

@@ -14,7 +14,7 @@ from jboot._core.types import Matrix, Scalar, Vector
 from jboot._estimators.arguments import as_matrix, as_vector, without_offset
 from jboot._functions.tasks import compiled
 from jboot._inputs import options
-from jboot._inputs.data import read_whole
+from jboot._inputs.loading import read_whole
 
 _SHORTEST = 11  # the rule looks at ⌈√n⌉ + 5 lags, and needs a pair of values at each
 

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jboot._functions.parameters import WEIGHT_NAMES, weights_parameter
+from jboot._inputs.text import TextWantedError
 
 ESTIMATOR = "the estimator"
 _NEEDS_VALUES = (
@@ -28,6 +29,8 @@ def hinting(name: str, estimator: Any = None) -> Iterator[None]:
             "jboot.stats, write it with jax.numpy (jnp.where in place of `if` and of masks), or wrap it in "
             f"jboot.host(...), which runs any Python code.\nJAX said: {str(error).splitlines()[0]}"
         ) from error
+    except TextWantedError:
+        raise
     except (AttributeError, IndexError, TypeError, ValueError) as error:
         second_parameter = None if estimator is None else weights_parameter(estimator)
         if second_parameter is None or second_parameter in WEIGHT_NAMES:
@@ -45,5 +48,6 @@ def hinting(name: str, estimator: Any = None) -> Iterator[None]:
 def read_as_weighted(parameter: str | None) -> str:
     return (
         f"A function of two arguments is read as f(data, weights), so `{parameter}` gets the weights. For a "
-        "SciPy-style f(x, y), pass lambda data: f(*data); give any other argument with functools.partial."
+        "SciPy-style f(x, y), pass lambda data: f(*data) or jboot.host(f, unpack=True); give any other argument "
+        "with functools.partial."
     )

@@ -1,6 +1,7 @@
-"""Estimators that JAX cannot trace, called back on the host."""
+"""Estimators that JAX cannot trace, which are called from Python."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -9,101 +10,114 @@ import jax
 import numpy as np
 
 from jboot._core.callbacks import call_on_host
-from jboot._core.numerics import float_dtype
+from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
 from jboot._functions.fingerprint import Keyed
 from jboot._functions.function import require_callable
-from jboot._functions.parameters import weights_parameter
-from jboot._inputs.containers import as_arrays
-from jboot._inputs.data import named_leaves
-from jboot._inputs.precision import loses_digits, warn_of_lost_digits
+from jboot._functions.host_data import HostData
+from jboot._functions.host_results import Collector, Layout, as_output, warn_if_shuffled
+from jboot._functions.parameters import parameter_among, weights_parameter
+from jboot._inputs import options
 from jboot._inputs.untraced import for_numpy
 
-_RESULT = "The host function's result"
 
-
-def _as_output(value: Any) -> PyTree:
-    def convert(node: Any) -> PyTree:
-        if hasattr(node, "_extra_fields"):  # SciPy's results are tuples that JAX cannot rebuild
-            return _as_output({name: getattr(node, name) for name in node._fields})
-        return jax.tree.map(lambda leaf: np.asarray(leaf, float), as_arrays(node, _RESULT))
-
-    return jax.tree.map(convert, value, is_leaf=lambda node: type(node) is list or hasattr(node, "_extra_fields"))
+def _repeated(data: PyTree, counts: np.ndarray) -> PyTree:
+    """All the rows drawn once or more, then all drawn twice or more, and so on: each copy of a cluster stays whole."""
+    rows = np.concatenate([np.flatnonzero(counts > copy + 0.5) for copy in range(max(1, round(counts.max())))])
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], data)
 
 
 @dataclasses.dataclass(frozen=True)
 class Host:
     function: Keyed
-    like: tuple[Any, tuple[tuple[str, tuple[int, ...]], ...]] | None  # the result's structure, and each leaf's shape
+    unpack: bool = False
+    frame: bool = False
+    layout: Layout | None = None
+    # A run sets the rest.
+    data: HostData | None = None
+    repeats_rows: bool = False  # a plain function, which gets each row as many times as its weight
+    knows_labels: bool = False
+
+    @functools.cached_property
+    def weights_name(self) -> str | None:
+        python = self.function.value
+        return parameter_among(python, ("sample_weight", "weights")) if self.unpack else weights_parameter(python)
 
     @property
     def __signature__(self) -> inspect.Signature:
-        names = ["data", "weights"] if weights_parameter(self.function.value) else ["data"]
+        names = ["data", "weights"] if self.weights_name else ["data"]
         return inspect.Signature([inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in names])
 
-    def shaped_like(self, example: Any) -> "Host":
-        output = _as_output(example)
-        shapes = tuple((name, leaf.shape) for name, leaf in named_leaves(output, "result"))
-        return Host(self.function, (jax.tree.structure(output), shapes))
+    def invoke(self, data: Any, *weights: Any) -> Any:
+        if not self.unpack:
+            return self.function.value(data, *weights)
+        if not isinstance(data, tuple | list):
+            raise TypeError(f"unpack=True needs a tuple as its data, but got {options.describe(data)}.")
+        return self.function.value(*data, **({self.weights_name: weights[0]} if self.weights_name and weights else {}))
 
-    def directly(self, *args: Any) -> PyTree:
-        return _as_output(self.function.value(*jax.tree.map(for_numpy, args)))
+    def on_arrays(self, data: PyTree, *weights: Any) -> Any:
+        """Calls the function on what went through JAX."""
+        if self.repeats_rows:
+            (counts,), weights = weights, ()
+            data = tuple(map(_repeated, data, counts)) if isinstance(counts, tuple) else _repeated(data, counts)
+            if self.layout is not None and not count_rows(data):
+                return self.layout.structure.unflatten([np.full(x, np.nan) for x in self.layout.shapes.values()])
+        data = jax.tree.map(for_numpy, data) if self.data is None else self.data.restore(data, self.frame)
+        return self.invoke(data, *(jax.tree.map(for_numpy, weights) if weights else ()))
 
     def __call__(self, *args: Any) -> PyTree:
-        if is_concrete(args):
-            return _as_output(self.function.value(*args))
-        if self.like is None:
+        if self.data is None and is_concrete(args):
+            return as_output(self.invoke(*args))
+        if self.layout is None:
             raise TypeError(
                 "Under jit or vmap, or inside another function, a host estimator cannot be run to learn the "
                 "shape of its result. Pass an example of it: jboot.host(function, like=0.0)."
             )
+        if self.frame and self.data is None:
+            raise TypeError("frame=True needs the caller's frames, which only a host estimator given to jboot has.")
         leaves, structure = jax.tree.flatten(args)
-        result_structure, shapes = self.like
         ranks = [np.ndim(x) for x in leaves]
-        results = [jax.ShapeDtypeStruct(shape, float_dtype()) for _, shape in shapes]
+        results = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in self.layout.shapes.values()]
 
         @jax.custom_jvp
         def call(*leaves: Any) -> Any:
             return call_on_host(lambda arrays: self._on_batch(structure, arrays, ranks), results, leaves)
 
         call.defjvp(_no_gradient)
-        return jax.tree.unflatten(result_structure, call(*leaves))
+        return jax.tree.unflatten(self.layout.structure, call(*leaves))
 
     def _on_batch(self, structure: Any, arrays: list[np.ndarray], ranks: list[int]) -> list[np.ndarray]:
-        assert self.like is not None
+        assert self.layout is not None
         leading = arrays[0].ndim - ranks[0]
         batch = np.broadcast_shapes(*(x.shape[:leading] for x in arrays))
         arrays = [np.broadcast_to(x, batch + x.shape[leading:]) for x in arrays]
-        shapes = dict(self.like[1])
-        results = {name: np.empty(batch + shape) for name, shape in shapes.items()}
-        for i in np.ndindex(batch):
-            values = dict(named_leaves(self.directly(*jax.tree.unflatten(structure, [x[i] for x in arrays])), "result"))
-            if (found := {name: value.shape for name, value in values.items()}) != shapes:
-                raise ValueError(
-                    f"The host function must always return the shapes {shapes}, but on a resample it returned "
-                    f"{found}. Correct `like`, or pad the result with NaN."
-                )
-            for name, value in values.items():
-                results[name][i] = value
-        narrowed = [result.astype(float_dtype()) for result in results.values()]
-        if batch and batch[0] > 20 and any(map(loses_digits, results.values(), narrowed)):
-            warn_of_lost_digits(_RESULT)
-        return narrowed
+        values = [self.on_arrays(*structure.unflatten([x[i] for x in arrays])) for i in np.ndindex(batch)]
+        results = Collector(dataclasses.replace(self.layout, is_settled=True), len(values))
+        for i, value in enumerate(values):
+            results.add(i, value)
+            if not self.knows_labels and self.layout.labels is None and i < 8:
+                warn_if_shuffled(values[0], value)
+        return self.layout.split(results.values().reshape(*batch, -1))
 
 
 def _no_gradient(primals: Any, tangents: Any) -> Any:
     raise TypeError("A host estimator has no gradient. To differentiate it, write it with jax.numpy.")
 
 
-def host(function: Callable[..., Any], *, like: Any = None) -> Callable[..., Any]:
-    """Makes an estimator of NumPy, SciPy, statsmodels or scikit-learn code, weighted or plain.
+def host(
+    function: Callable[..., Any], *, like: Any = None, unpack: bool = False, frame: bool = False
+) -> Callable[..., Any]:
+    """Makes an estimator of NumPy, SciPy, pandas, statsmodels or scikit-learn code, weighted or plain.
 
-    jboot still draws the resamples, but calls the function from Python, one at a time. It has no gradient.
+    jboot still draws the resamples, but calls the function from Python, one at a time, on rows of your own
+    arrays: 64-bit numbers, text and dates. A pandas result is lined up by its labels. It has no gradient.
 
     Args:
-        function: `f(data)` or `f(data, weights)`, which gets NumPy arrays.
+        function: `f(data)` or `f(data, weights)`.
         like: An example of its result. Needed only under `jit` or `vmap`, or inside another function.
+        unpack: Call `function(*data)`. A parameter named `sample_weight` or `weights` gets the weights.
+        frame: Hand over each data frame as a frame of its own library, and not as a dict of columns.
 
     Examples:
         >>> result = jboot.bootstrap(0, jboot.host(np.median), [1.0, 2.0, 3.0, 4.0, 20.0], 200)
@@ -111,5 +125,6 @@ def host(function: Callable[..., Any], *, like: Any = None) -> Callable[..., Any
         3.0
     """
     require_callable(function, "function")
-    estimator = function if isinstance(function, Host) else Host(Keyed(function), None)
-    return estimator if like is None else estimator.shaped_like(like)
+    given = function if isinstance(function, Host) else Host(Keyed(function))
+    unpack, frame = options.flag("unpack", unpack) or given.unpack, options.flag("frame", frame) or given.frame
+    return Host(given.function, unpack, frame, given.layout if like is None else Layout.of(like))

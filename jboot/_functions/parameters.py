@@ -21,6 +21,13 @@ def weights_parameter(function: Callable[..., Any]) -> str | None:
     return None
 
 
+def parameter_among(function: Callable[..., Any], names: tuple[str, ...]) -> str | None:
+    try:
+        return next((name for name in names if name in inspect.signature(function).parameters), None)
+    except (TypeError, ValueError):
+        return None
+
+
 def takes_any_arguments(function: Callable[..., Any]) -> bool:
     try:
         return any(p.kind == p.VAR_POSITIONAL for p in inspect.signature(function).parameters.values())

@@ -8,8 +8,8 @@ from jboot._core.tracing import library_call
 from jboot._core.types import Key, PyTree
 from jboot._functions.estimators import as_estimator
 from jboot._inputs import options
-from jboot._inputs.data import load
 from jboot._inputs.keys import as_seed
+from jboot._inputs.loading import load
 from jboot._reductions.diagnostics import diagnose, report_diagnostics, report_failures
 from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.distribution import Distribution
@@ -87,7 +87,7 @@ def bootstrap_test(
             f"null must make data under the null hypothesis, but {null} only reweights the sample. "
             "Use schemes.Parametric, or jboot.bootstrap(...).pvalue(null)."
         )
-    estimator, resampler = prepare(seed, estimator, load(data), as_scheme(null), n_resamples)
-    observed, draws = estimate_and_replicates(estimator, resampler, n_resamples)
+    estimator, resampler, _ = prepare(seed, estimator, load(data), [as_scheme(null)], n_resamples)
+    draws, observed, _ = estimate_and_replicates(estimator, resampler, n_resamples)
     warn_of_nan(observed)
     return conclude(observed, draws, resampler.samples, alternative)

@@ -1,5 +1,6 @@
 """Permutation tests, exact where the arrangements are few."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator, Sequence
@@ -10,23 +11,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jboot._core.alerts import warn
 from jboot._core.gathers import take_rows
+from jboot._core.namespace import stop_gradient
 from jboot._core.numerics import along_rows, epsilon, finite_or_zero, float_dtype, ravel
-from jboot._core.tracing import library_call
+from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import Index, Key, PyTree, Rows, Seed, Vector
-from jboot._driver.driver import map_resamples, run_resamples
-from jboot._driver.program import Outputs
+from jboot._driver.estimates import Resample, map_estimator
 from jboot._functions.estimators import Estimator, as_estimator
 from jboot._functions.hints import read_as_weighted
 from jboot._functions.parameters import WEIGHT_NAMES, weights_parameter
 from jboot._functions.tasks import Task
 from jboot._hypothesis.hypothesis import HypothesisTest, conclude
 from jboot._inputs import options
-from jboot._inputs.data import Samples, load
+from jboot._inputs.containers import is_numbers
+from jboot._inputs.data import Samples
 from jboot._inputs.keys import as_seed
+from jboot._inputs.loading import Loaded, load
+from jboot._inputs.text import is_non_numeric
+from jboot._random.indices import indices
 from jboot._random.shuffles import permutation
 from jboot._random.variates import coin_flips
-from jboot._schemes.problem import estimate_of, prepare_unsampled
+from jboot._reductions.dispatch import reduction
+from jboot._schemes.problem import explain_failure, for_host, screened, warn_of_nan
+
+_STRETCH = 2.0**-7
 
 
 def signs(seed: Seed, b: Index, count: int, exact: bool) -> Vector:
@@ -35,21 +44,48 @@ def signs(seed: Seed, b: Index, count: int, exact: bool) -> Vector:
     return 1 - 2 * flips
 
 
-def _flipped(statistic: Estimator, samples: Samples, seed: Seed, b: Index, *, exact: bool) -> PyTree:
+def _flipped(samples: Samples, seed: Seed, b: Index, *, exact: bool) -> Resample:
     flips = signs(seed, b, samples.sizes[0], exact)
 
     def flip(leaf: Array) -> Array:
+        if is_non_numeric(leaf):
+            return leaf
         leaf = leaf.astype(float_dtype()) if leaf.dtype == bool else leaf
         return leaf * along_rows(flips, leaf).astype(leaf.dtype)
 
-    return statistic(jax.tree.map(flip, samples))
+    return Resample(jax.tree.map(flip, samples, is_leaf=is_non_numeric))
 
 
-def _paired_anew(statistic: Estimator, samples: Samples, seed: Seed, table: Array | None, b: Index) -> PyTree:
+def _paired_anew(samples: Samples, seed: Seed, table: Array | None, b: Index) -> Resample:
     *fixed, last = samples.data
     order = permutation(seed, b, samples.sizes[0]) if table is None else table[b]
-    members = jax.tree.leaves([*fixed, take_rows(last, order)])
-    return statistic(jax.tree.unflatten(jax.tree.structure(samples), members))
+    return Resample(jax.tree.unflatten(jax.tree.structure(samples), jax.tree.leaves([*fixed, take_rows(last, order)])))
+
+
+def _dealt(samples: Samples, rows: Sequence[Rows]) -> Resample:
+    """Gives each sample these rows of all the samples, joined."""
+
+    def pool(*leaves: Array) -> Array:
+        mixed = len({leaf.dtype for leaf in leaves}) > 1
+        return jnp.concatenate([leaf.astype(float_dtype()) if mixed else leaf for leaf in leaves])
+
+    pooled = list(map(pool, *map(jax.tree.leaves, samples.parts)))
+    leaves = jax.tree.leaves([take_rows(pooled, own) for own in rows])
+    return Resample(jax.tree.unflatten(jax.tree.structure(samples), leaves))
+
+
+def _swapped(samples: Samples, seed: Seed, b: Index, *, exact: bool) -> Resample:
+    """Shuffles each row's values among the samples, by putting one after another in a random place among the rest."""
+    n, count = samples.sizes[0], len(samples.parts)
+    places, step = jnp.zeros((1, n), jnp.int32), 1
+    for choices in range(2, count + 1):
+        if exact:  # the digits of b, n in each base
+            chosen = b // (step * choices ** np.arange(n)).astype(np.int32) % choices
+            step *= choices**n
+        else:
+            chosen = indices(seed, b, n, choices, stream=choices)
+        places = jnp.concatenate([jnp.where(places >= chosen[None], places + 1, places), chosen[None]])
+    return _dealt(samples, list(places * n + lax.iota(jnp.int32, n)[None]))
 
 
 def _choices(rows: Sequence[int], sizes: Sequence[int]) -> Iterator[tuple[int, ...]]:
@@ -68,14 +104,10 @@ def _with_the_rest(chosen: Rows, sizes: Sequence[int]) -> Rows:
     return jnp.concatenate([chosen[: sum(sizes[:largest])], rest.astype(chosen.dtype), chosen[sum(sizes[:largest]) :]])
 
 
-def _regrouped(statistic: Estimator, samples: Samples, seed: Seed, table: Array | None, b: Index) -> PyTree:
-    def pool(*leaves: Array) -> Array:
-        mixed = len({leaf.dtype for leaf in leaves}) > 1
-        return jnp.concatenate([leaf.astype(float_dtype()) if mixed else leaf for leaf in leaves])
-
-    sizes, pooled = samples.sizes, jax.tree.map(pool, *samples.parts)
+def _regrouped(samples: Samples, seed: Seed, table: Array | None, b: Index) -> Resample:
+    sizes = samples.sizes
     order = permutation(seed, b, sum(sizes)) if table is None else _with_the_rest(table[b], sizes)
-    return statistic(samples.holding([take_rows(pooled, rows) for rows in jnp.split(order, np.cumsum(sizes)[:-1])]))
+    return _dealt(samples, jnp.split(order, np.cumsum(sizes)[:-1]))
 
 
 def _table(kind: str, sizes: Sequence[int], n_resamples: int) -> np.ndarray | None:
@@ -90,22 +122,51 @@ def _table(kind: str, sizes: Sequence[int], n_resamples: int) -> np.ndarray | No
     return table if len(table) <= n_resamples else None
 
 
-def _rounding_from(statistic: Estimator, samples: Samples, j: Index) -> Outputs:
-    """How far rounding in leaf j could move the statistic. A difference of two large means inherits theirs."""
-    stretch = 2.0**-7
+def _arrangements(kind: str, samples: Samples, seed: Seed, n_resamples: int) -> tuple[Task, int, bool]:
+    """What draws them, how many to draw, and whether that is all of them."""
+    if kind in ("signs", "paired"):
+        n, each = samples.sizes[0], 2 if kind == "signs" else math.factorial(len(samples.parts))
+        exact = n < n_resamples.bit_length() and each**n <= n_resamples
+        task = Task(_flipped if kind == "signs" else _swapped, samples, seed, exact=exact)
+        return task, each**n if exact else n_resamples, exact
+    table = _table(kind, samples.sizes, n_resamples)
+    task = Task(_regrouped if kind == "independent" else _paired_anew, samples, seed, table)
+    return task, n_resamples if table is None else len(table), table is not None
+
+
+def _stretched(samples: Samples, j: Index) -> Resample:
+    """With leaf j − 1 stretched, if there is one."""
     leaves, structure = jax.tree.flatten(samples)
-    factors = [1 + stretch * (j == i).astype(float_dtype()) for i in range(len(leaves))]
-    stretched = [x * factor if x.dtype.kind == "f" else x for x, factor in zip(leaves, factors, strict=True)]
-    change = ravel(statistic(jax.tree.unflatten(structure, stretched))) - ravel(statistic(samples))
-    return Outputs(summed=lax.stop_gradient(finite_or_zero(jnp.abs(change)) * (2 * epsilon() / stretch)))
+    factors = [1 + _STRETCH * (j == i + 1).astype(float_dtype()) for i in range(len(leaves))]
+    stretched = [x * f if jnp.issubdtype(x.dtype, jnp.floating) else x for x, f in zip(leaves, factors, strict=True)]
+    return Resample(jax.tree.unflatten(structure, stretched))
 
 
-def _check_alike(samples: Samples) -> None:
-    layouts = {
-        (jax.tree.structure(part), *(leaf.shape[1:] for leaf in jax.tree.leaves(part))) for part in samples.parts
-    }
-    if len(layouts) > 1:
+@reduction
+def _total_change(values: PyTree, eps: float) -> Vector:
+    flat = stop_gradient(ravel(values, 1))
+    return finite_or_zero(abs(flat[1:] - flat[:1])).sum(axis=0) * (2 * eps / _STRETCH)
+
+
+def _rounding(statistic: Estimator, loaded: Loaded) -> Vector:
+    """How far rounding in the data could move the statistic. A difference of two large means inherits theirs."""
+    samples, eps = loaded.samples, epsilon()
+    if statistic.host is not None:
+        statistic, samples = for_host(statistic, loaded, by_rows=False)
+        eps = float(np.finfo(float).eps) if is_concrete(samples) else eps
+    count = len(jax.tree.leaves(samples)) + 1
+    return _total_change(map_estimator(statistic, Task(_stretched, samples), count).replicates, eps)
+
+
+def _check_alike(samples: Samples, kind: str) -> None:
+    def layout(part: PyTree) -> Any:
+        columns, structure = jax.tree.flatten(part, is_leaf=is_non_numeric)
+        return structure, *(None if is_non_numeric(x) else x.shape[1:] for x in columns)
+
+    if len(set(map(layout, samples.parts))) > 1:
         raise ValueError("The samples in data must have the same columns, so that rows can move between them.")
+    if kind == "paired" and len(set(samples.sizes)) > 1:
+        raise ValueError(f"With kind='paired' the samples must have one length, but have {samples.sizes}.")
 
 
 @library_call
@@ -128,7 +189,8 @@ def permutation_test(
         data: A tuple of samples, or for "signs" one sample.
         n_resamples: B.
         kind: "independent" shuffles rows between the samples, "pairings" shuffles the last member of the
-            tuple against the others, and "signs" flips the sign of each row.
+            tuple against the others, "paired" shuffles each row's values among the samples, and "signs" flips
+            the sign of each row.
         alternative: "two-sided", "less" or "greater".
 
     Examples:
@@ -140,7 +202,7 @@ def permutation_test(
     n_resamples = options.whole_number("n_resamples", n_resamples)
     if (parameter := weights_parameter(statistic)) not in (None, *WEIGHT_NAMES):
         raise TypeError(f"statistic must take the data as one argument. {read_as_weighted(parameter)}")
-    kind = options.choice("kind", kind, ("independent", "pairings", "signs"))
+    kind = options.choice("kind", kind, ("independent", "pairings", "paired", "signs"))
     alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
     if kind != "signs" and not (isinstance(data, tuple | list) and len(data) > 1 and not np.isscalar(data[0])):
         raise TypeError(
@@ -148,17 +210,18 @@ def permutation_test(
             "For one sample, pass kind='signs'."
         )
     data = tuple(data) if kind != "signs" and isinstance(data, list) else data
-    loaded = load(data, kind == "independent", least=1 if kind == "independent" else 2)
-    estimator, samples = prepare_unsampled(estimator, loaded, needs_weights=False)
-    if kind == "signs":
-        exact = samples.sizes[0] < n_resamples.bit_length()
-        task = Task(_flipped, estimator, samples, seed, exact=exact)
-        count = 2 ** samples.sizes[0] if exact else n_resamples
-    else:
-        _check_alike(samples)
-        table = _table(kind, samples.sizes, n_resamples)
-        task = Task(_regrouped if kind == "independent" else _paired_anew, estimator, samples, seed, table)
-        exact, count = table is not None, n_resamples if table is None else len(table)
-    observed, draws = estimate_of(estimator, samples), map_resamples(task, count)
-    rounding = run_resamples(Task(_rounding_from, estimator, samples), len(jax.tree.leaves(samples))).summed
-    return conclude(observed, draws, samples, alternative, exact, rounding)
+    if kind == "signs" and isinstance(data, tuple) and not is_numbers(data) and len(data) > 1:
+        warn(
+            "kind='signs' flips the signs of all the arrays together. To compare them row by row, pass "
+            "kind='paired', or their differences."
+        )
+    pooled, by_rows = kind in ("independent", "paired"), kind != "signs"
+    loaded = load(data, pooled, least=1 if pooled else 2)
+    loaded = loaded.matched() if pooled else loaded
+    _check_alike(loaded.samples, kind)
+    loaded = screened(estimator, loaded, by_rows)
+    bound, samples = for_host(estimator, loaded, by_rows, pooled) if estimator.host else (estimator, loaded.samples)
+    task, count, exact = _arrangements(kind, samples, seed, n_resamples)
+    draws, observed, _ = map_estimator(bound, task, count, None, functools.partial(explain_failure, bound, samples))
+    warn_of_nan(observed)
+    return conclude(observed, draws, samples, alternative, exact, _rounding(estimator, loaded))

@@ -13,7 +13,7 @@ from jboot._core.gathers import take
 from jboot._core.numerics import along_rows, float_dtype, ravel, safe_divide
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, Matrix, PyTree, Rows, Seed, Vector, Weights
-from jboot._driver.driver import map_resamples
+from jboot._driver.estimates import Resample, map_estimator
 from jboot._driver.plan import Execution
 from jboot._functions.estimators import Estimator
 from jboot._functions.tasks import Task, compiled
@@ -35,7 +35,6 @@ class Deal(NamedTuple):
 
 
 def _without_weight(
-    estimator: Estimator,
     samples: Samples,
     weights: Sequence[Weights] | None,
     groups: Groups,
@@ -43,16 +42,15 @@ def _without_weight(
     j: Index,
     *,
     part: int,
-) -> PyTree:
+) -> Resample:
     """Takes a weight of up to 1 off the units whose turn it is."""
     changed = list(weights or samples.ones())
     chosen = (lax.iota(jnp.int32, groups.n_units) if deal is None else deal.turn) == j
     changed[part] -= jnp.where(groups.to_rows(chosen), jnp.minimum(changed[part], 1), 0)
-    return estimator(samples, changed)
+    return Resample(samples, changed)
 
 
 def _without_rows(
-    estimator: Estimator,
     samples: Samples,
     groups: Groups,
     deal: Deal | None,
@@ -61,7 +59,7 @@ def _without_rows(
     part: int,
     skip: int,
     units: int,
-) -> PyTree:
+) -> Resample:
     """Cuts out the j-th run of `units` units after the first `skip`, with the rows sorted by their turn."""
     rows = groups.unit_rows()
     order, width = (rows if deal is None else rows[deal.by_turn]).ravel(), rows.shape[1]
@@ -73,7 +71,7 @@ def _without_rows(
 
     parts = list(samples.parts)
     parts[part] = jax.tree.map(cut, parts[part])
-    return estimator(samples.holding(parts))
+    return Resample(samples.holding(parts))
 
 
 def _n_dealt(groups: Groups) -> int:
@@ -94,18 +92,15 @@ def leave_out(
     """The estimator without each unit of one sample or, given a deal, without each group of units."""
     count = groups.n_units if deal is None else MOST_DELETIONS
     if estimator.uses_weights:
-        return map_resamples(
-            Task(_without_weight, estimator, samples, weights, groups, deal, part=part), count, execution
-        )
+        task = Task(_without_weight, samples, weights, groups, deal, part=part)
+        return map_estimator(estimator, task, count, execution).replicates
     size, larger = divmod(groups.n_units if deal is None else _n_dealt(groups), count)
     runs = [(0, size + 1, larger), (larger * (size + 1), size, count - larger)]  # shapes are static
-    values = [
-        map_resamples(
-            Task(_without_rows, estimator, samples, groups, deal, part=part, skip=skip, units=units), many, execution
-        )
-        for skip, units, many in runs
-        if many
-    ]
+    values = []
+    for skip, units, many in runs:
+        if many:
+            task = Task(_without_rows, samples, groups, deal, part=part, skip=skip, units=units)
+            values.append(map_estimator(estimator, task, many, execution).replicates)
     return values[0] if len(values) == 1 else concatenate(*values)
 
 

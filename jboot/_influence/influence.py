@@ -17,7 +17,8 @@ from jboot._driver.plan import Execution
 from jboot._functions.estimators import Estimator, as_estimator
 from jboot._functions.inspection import has_weight_gradient
 from jboot._functions.tasks import Task
-from jboot._inputs.data import Samples, load
+from jboot._inputs.data import Samples
+from jboot._inputs.loading import load
 from jboot._reductions.dispatch import reduction
 from jboot._schemes.groups import Groups
 from jboot._schemes.problem import estimate_of, prepare_unsampled

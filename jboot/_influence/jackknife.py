@@ -21,7 +21,7 @@ from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import AnyArray, PyTree
 from jboot._functions.estimators import as_estimator
 from jboot._influence.deletion import leave_out
-from jboot._inputs.data import load
+from jboot._inputs.loading import load
 from jboot._reductions.diagnostics import report_failures, warn_of_coarse_rounding
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import by_component, concatenate

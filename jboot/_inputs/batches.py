@@ -10,10 +10,11 @@ import numpy as np
 from jboot._core.numerics import count_rows
 from jboot._core.tracing import require_concrete
 from jboot._core.types import PyTree
-from jboot._inputs.containers import Unreadable, as_arrays
+from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows, named_leaves, rows_with_nan
 from jboot._inputs.options import describe
 from jboot._inputs.precision import working_type
+from jboot._inputs.text import NonNumeric
 from jboot._inputs.untraced import for_numpy, leaves_taken
 
 
@@ -28,7 +29,7 @@ def _widened(leaf: Any) -> np.ndarray:
 
 def _outline(batch: PyTree, read: set[str]) -> Any:
     """The name of every column, numeric or not, and the shape of those that are read."""
-    leaves = jax.tree.leaves_with_path(batch, is_leaf=lambda node: isinstance(node, Unreadable))
+    leaves = jax.tree.leaves_with_path(batch, is_leaf=lambda node: isinstance(node, NonNumeric))
     names = sorted(jax.tree_util.keystr(path) for path, _ in leaves)
     return names, sorted(entry for entry in _layout(batch) if entry[0] in read)
 

@@ -5,57 +5,19 @@ import decimal
 import numbers
 import sys
 from collections.abc import Collection, Mapping
-from typing import Any, NoReturn
+from typing import Any
 
 import jax
 import numpy as np
 
-from jboot._core.records import Record, static
 from jboot._core.types import PyTree
+from jboot._inputs.labels import as_numpy, is_missing
 from jboot._inputs.options import describe
+from jboot._inputs.text import TEXT, NonNumeric, refuse_non_numeric
 
 _NUMBER = numbers.Real | decimal.Decimal | np.bool_
-
-
-class Unreadable(Record):
-    """Stands for a column of text or dates: it holds no array, and any use of it is an error."""
-
-    _name: str = static()
-    _kind: str = static()
-
-    def refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        raise TypeError(
-            f"{self._name} is not numeric: it holds {self._kind}. Encode it as numbers first or, to "
-            "resample by it, pass it as the labels of schemes.Stratified or schemes.Clustered."
-        )
-
-    def __getattr__(self, attribute: str) -> NoReturn:
-        if attribute.startswith("_"):
-            raise AttributeError(attribute)
-        self.refuse()
-
-    def __repr__(self) -> str:
-        return f"<{self._name}, which is not numeric>"
-
-
-for _operator in ("add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul", "and", "or", "xor"):
-    setattr(Unreadable, f"__{_operator}__", Unreadable.refuse)
-    setattr(Unreadable, f"__r{_operator}__", Unreadable.refuse)
-for _operator in ("eq", "ne", "lt", "le", "gt", "ge", "neg", "abs", "invert", "getitem", "len", "array", "jax_array"):
-    setattr(Unreadable, f"__{_operator}__", Unreadable.refuse)
-
-
-def refuse_unreadable(tree: PyTree) -> None:
-    for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Unreadable)):
-        if isinstance(node, Unreadable):
-            node.refuse()
-
-
-def is_missing(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    if value is None or value is np.ma.masked or (pandas is not None and value is pandas.NA):
-        return True
-    return bool(value != value)
+_DATES = "dates or times"
+_TEXT_TYPES, _DATE_TYPES = ("str", "large_string", "enum"), ("date", "time", "duration")
 
 
 def _is_number(value: Any) -> bool:
@@ -76,7 +38,7 @@ def is_numbers(value: Any) -> bool:
     return scalars and not (value and all(v is None for v in value))
 
 
-def _from_objects(values: np.ndarray, name: str) -> np.ndarray | Unreadable:
+def _from_objects(values: np.ndarray, name: str, source: Any) -> np.ndarray | NonNumeric:
     floats = np.empty(values.size)
     for i, value in enumerate(values.flat):
         if isinstance(value, _NUMBER) or (isinstance(value, np.ndarray | jax.Array) and value.ndim == 0):
@@ -84,7 +46,8 @@ def _from_objects(values: np.ndarray, name: str) -> np.ndarray | Unreadable:
         elif not isinstance(value, Collection) and is_missing(value):
             floats[i] = np.nan
         else:
-            return Unreadable(name, f"values of type {type(value).__name__}")
+            kind = TEXT if isinstance(value, str) else f"values of type {type(value).__name__}"
+            return NonNumeric._of(source, name, kind)
     return floats.reshape(values.shape)
 
 
@@ -98,49 +61,67 @@ def _from_list(values: list[Any] | tuple[Any, ...], name: str) -> Any:
             f"{name} is a list of lists of unequal length. For a matrix, give every row the same length; "
             "for separate samples, pass a tuple and independent=True."
         ) from None
+    if array.dtype.kind == "U":  # NumPy has made text of any number or NaN among it
+        array = np.array(values, object)
     return array.astype(float) if array.dtype.kind in "biu" else _from_array(array, name)
 
 
-def _from_array(array: np.ndarray, name: str) -> PyTree:
+def _from_array(array: np.ndarray, name: str, source: Any = None) -> PyTree:
+    source = array if source is None else source
     if array.dtype.names:
         return collections.OrderedDict((f, _from_array(array[f], f"{name}[{f!r}]")) for f in array.dtype.names)
     if array.dtype.kind in "USTMm":
-        return Unreadable(name, "dates or times" if array.dtype.kind in "Mm" else "text")
+        return NonNumeric._of(source, name, {"M": _DATES, "m": _DATES, "S": "bytes"}.get(array.dtype.kind, TEXT))
     if np.ma.is_masked(array):
         array = np.ma.filled(array.astype(object if array.dtype == object else float), np.nan)
-    return _from_objects(np.asarray(array), name) if array.dtype == object else np.asarray(array)
+    return _from_objects(np.asarray(array), name, source) if array.dtype == object else np.asarray(array)
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+
+
+def frame_columns(value: Any, name: str = "data") -> dict[Any, Any] | None:
+    """The columns of a data frame, as its own library holds them, or None for anything else."""
+    if not hasattr(type(value), "columns"):
+        return None
+    if is_pandas(value):
+        pairs = list(value.items())
+    elif hasattr(type(value), "column_names"):  # Arrow
+        pairs = list(zip(value.column_names, value.columns, strict=True))
+    else:
+        import narwhals.stable.v2 as narwhals
+
+        frame = narwhals.from_native(value, pass_through=True)
+        if not isinstance(frame, narwhals.DataFrame):
+            return None
+        pairs = [(column.name, column.to_native()) for column in frame.iter_columns()]
+    if repeated := [key for key, count in collections.Counter(key for key, _ in pairs).items() if count > 1]:
+        raise ValueError(f"{name} has columns of the same name, {repeated[0]!r}. Rename them.")
+    return dict(pairs)
 
 
 def _from_frame_library(value: Any, name: str) -> PyTree:
-    import narwhals
-
-    try:
-        wrapped = narwhals.from_native(value, allow_series=True, pass_through=True)
-    except narwhals.exceptions.DuplicateError as error:
-        raise ValueError(f"{name} has columns of the same name. Rename them. {error}") from None
-    if isinstance(wrapped, narwhals.LazyFrame):
+    if hasattr(type(value), "toarray"):
+        raise TypeError(f"{name} is a sparse matrix, but jboot needs a dense one. Pass its toarray().")
+    if hasattr(type(value), "collect") and not hasattr(value, "__array__"):
         raise TypeError(f"{name} is a lazy frame. Collect it first, or pass its batches to jboot.bootstrap_stream.")
-    if isinstance(wrapped, narwhals.DataFrame):
-        # JAX would sort the keys of a plain dict, and a design's columns have an order.
-        return collections.OrderedDict(
-            (column.name, _from_frame_library(column.to_native(), f"{name}[{column.name!r}]"))
-            for column in wrapped.iter_columns()
-        )
-    if isinstance(wrapped, narwhals.Series) and (wrapped.dtype == narwhals.String or wrapped.dtype.is_temporal()):
-        return Unreadable(name, "text" if wrapped.dtype == narwhals.String else "dates or times")
-    if isinstance(wrapped, narwhals.Series) and wrapped.dtype in (narwhals.Int128, narwhals.UInt128):
-        value = wrapped.cast(narwhals.Float64).to_native()
-    if hasattr(value, "column_names"):  # an Arrow record batch, which narwhals does not wrap
-        return collections.OrderedDict((c, _from_frame_library(value[c], f"{name}[{c!r}]")) for c in value.column_names)
+    # JAX would sort the keys of a plain dict, and a design's columns have an order.
+    if (columns := frame_columns(value, name)) is not None:
+        return collections.OrderedDict((c, _from_frame_library(x, f"{name}[{c!r}]")) for c, x in columns.items())
     if not hasattr(value, "__array__"):
         raise TypeError(f"{name} must be an array, a list, a series or a data frame, but got {describe(value)}.")
-    # A dictionary-encoded Arrow array loses its nulls on the way to NumPy.
-    by_value = hasattr(value, "to_pylist") and bool(getattr(value, "null_count", False))
+    # The type's name shows text without copying it, and is the only sign of integers that NumPy cannot hold.
+    declared = str(value.dtype if hasattr(value, "dtype") else getattr(value, "type", "")).lower()
+    if declared.startswith(_TEXT_TYPES):
+        return NonNumeric._of(value, name, TEXT)
+    if declared.startswith(_DATE_TYPES):
+        return NonNumeric._of(value, name, _DATES)
     try:
-        array = np.array(value.to_pylist(), object) if by_value else np.asarray(value)
+        return _from_array(as_numpy(value.cast(float) if declared.endswith("int128") else value), name, value)
     except ValueError:
-        return Unreadable(name, "values that NumPy cannot hold")
-    return _from_array(array, name)
+        return NonNumeric._of(value, name, "values that NumPy cannot hold")
 
 
 def _convert(value: Any, name: str) -> PyTree:
@@ -151,19 +132,43 @@ def _convert(value: Any, name: str) -> PyTree:
     if isinstance(value, np.ndarray | np.generic | numbers.Number | range | str):
         return _from_array(np.asanyarray(value), name)
     if isinstance(value, Mapping):
-        return as_arrays(dict(value), name)
+        return as_columns(dict(value), name)
     if callable(value):
         raise TypeError(f"{name} must hold arrays, but got {describe(value)}. The order is (key, estimator, data).")
     return _from_frame_library(value, name)
 
 
-def as_arrays(data: Any, name: str = "data") -> PyTree:
-    """A pytree whose leaves are NumPy or JAX arrays. The caller's objects are only read."""
+def as_columns(data: Any, name: str = "data") -> PyTree:
+    """A pytree of NumPy or JAX arrays, and of `NonNumeric` columns. The caller's objects are only read."""
     if isinstance(data, jax.Array):
         return data
-    converted = jax.tree.map_with_path(
-        lambda path, leaf: _convert(leaf, name + jax.tree_util.keystr(path)), data, is_leaf=is_numbers
-    )
+
+    def convert(path: Any, leaf: Any) -> PyTree:
+        return leaf if isinstance(leaf, NonNumeric) else _convert(leaf, name + jax.tree_util.keystr(path))
+
+    return jax.tree.map_with_path(convert, data, is_leaf=is_given_whole)
+
+
+def is_given_whole(node: Any) -> bool:
+    return isinstance(node, NonNumeric) or is_numbers(node)
+
+
+def as_arrays(data: Any, name: str = "data") -> PyTree:
+    """As `as_columns`, for data of which some must be numbers."""
+    converted = as_columns(data, name)
     if not jax.tree.leaves(converted):
-        refuse_unreadable(converted)
+        refuse_non_numeric(converted)
     return converted
+
+
+def match_columns(tree: PyTree, like: PyTree, name: str, other: str) -> PyTree:
+    """Puts the columns of each frame in the order of the frame in the same place of `like`."""
+    if isinstance(tree, tuple | list) and type(tree) is type(like) and type(tree) in (tuple, list):
+        matched = (match_columns(x, y, name, other) for x, y in zip(tree, like, strict=False))
+        return type(tree)(matched) if len(tree) == len(like) else tree
+    if not (isinstance(tree, dict) and isinstance(like, dict)):
+        return tree
+    if set(tree) != set(like):
+        raise ValueError(f"{name} must have the same columns as {other}, {list(like)}, but has {list(tree)}.")
+    kind = collections.OrderedDict if isinstance(like, collections.OrderedDict) else dict
+    return kind((column, match_columns(tree[column], like[column], name, other)) for column in like)

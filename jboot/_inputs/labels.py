@@ -1,53 +1,126 @@
 """Labels of any kind become the codes 0, 1, 2, ..., on the host, before JAX can narrow them."""
 
 import contextlib
-from collections.abc import Hashable
-from typing import Any
+import numbers
+import sys
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jboot._core.tracing import require_concrete
-from jboot._inputs.containers import is_missing
 from jboot._inputs.options import describe
 
 
-def _as_array(labels: Any, name: str) -> np.ndarray:
-    if isinstance(labels, list | tuple):
+class Coded(NamedTuple):
+    codes: np.ndarray  # −1 where the label is missing
+    levels: list[Any]
+
+
+def is_missing(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    if value is None or value is np.ma.masked or (pandas is not None and value is pandas.NA):
+        return True
+    return any(map(is_missing, value)) if isinstance(value, tuple) else bool(value != value)
+
+
+def as_numpy(column: Any) -> np.ndarray:
+    """Any column, with its missing values still missing. It may share the column's memory."""
+    if isinstance(column, list | tuple):
         # NumPy would turn 1 and "1" into the same text, and tuples into a matrix.
-        values = (v.item() if isinstance(v, jax.Array) else v for v in labels)
-        return np.fromiter(values, object, len(labels))
-    if hasattr(labels, "to_pylist"):
-        return _as_array(labels.to_pylist(), name)
-    if np.ma.is_masked(labels):
-        return _as_array(labels.tolist(), name)
-    array = np.asarray(labels)
-    if array.dtype.kind == "T":  # its missing values compare equal to themselves
-        array = array.astype(object)
-    if array.ndim != 1:
-        error = ValueError if array.ndim else TypeError
+        return np.fromiter((v.item() if isinstance(v, jax.Array) else v for v in column), object, len(column))
+    if hasattr(column, "to_pylist") and column.null_count:  # Arrow's dictionary encoding would lose them
+        return as_numpy(column.to_pylist())
+    if np.ma.is_masked(column):
+        return np.where(column.mask, np.array(None), column.data.astype(object))
+    array = np.asarray(column)
+    return array.astype(object) if array.dtype.kind == "T" else array  # its missing values equal themselves
+
+
+def find_missing(values: np.ndarray) -> np.ndarray:
+    if values.dtype != object:
+        return values != values
+    flags = (np.ndim(value) == 0 and is_missing(value) for value in values.flat)
+    return np.fromiter(flags, bool, values.size).reshape(values.shape)
+
+
+def _typed(label: Any) -> Any:
+    """Python takes 1, 1.0 and True for one key."""
+    if isinstance(label, tuple):
+        return tuple(map(_typed, label))
+    return label, isinstance(label, bool | np.bool_), isinstance(label, numbers.Integral)
+
+
+def _factorise_objects(values: np.ndarray, typed: bool) -> Coded:
+    mixed = typed and set(map(type, values)) not in ({str}, {int})
+    keys = list(map(_typed, values)) if mixed else values.tolist()
+    places = {key: i for i, key in enumerate(dict.fromkeys(keys))}
+    codes = np.fromiter(map(places.__getitem__, keys), np.int32, len(keys))
+    distinct = values[np.unique(codes, return_index=True)[1]]
+    return Coded(codes, [value.item() if isinstance(value, np.str_ | np.number) else value for value in distinct])
+
+
+def _keeping(coded: Coded, levels: Any) -> Coded:
+    """With only the levels of these numbers, in this order."""
+    places = np.full(len(coded.levels) + 1, -1, np.int32)
+    places[np.asarray(levels, int)] = np.arange(len(levels))
+    return Coded(places[coded.codes], [coded.levels[i] for i in levels])
+
+
+def factorise(labels: Any, name: str, *, typed: bool = False) -> Coded:
+    """Levels in order of first appearance. If `typed`, labels that differ only in type are distinct."""
+    require_concrete(labels, name, "Build the scheme outside jit, or close over the labels as a NumPy array.")
+    values = as_numpy(labels)
+    if values.ndim != 1:
+        error = ValueError if values.ndim else TypeError
         raise error(f"{name} must hold one label for each row, such as a frame's column, but got {describe(labels)}.")
-    return array
+    if values.dtype == object:
+        try:
+            coded = _factorise_objects(values, typed)
+        except TypeError:
+            raise TypeError(
+                f"{name} must hold hashable values, such as numbers, text or tuples, but got {describe(labels)}."
+            ) from None
+        return _keeping(coded, [i for i, level in enumerate(coded.levels) if not is_missing(level)])
+    distinct, first, codes = np.unique(values, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    levels = list(distinct) if distinct.dtype.kind in "Mm" else distinct.tolist()
+    return _keeping(Coded(codes, levels), order[(distinct == distinct)[order]])
+
+
+def declared_levels(column: Any) -> list[Any] | None:
+    """The categories of a pandas, polars or Arrow column that has an order of its own."""
+    categories: Any = getattr(getattr(column, "dtype", None), "categories", None)
+    if hasattr(categories, "to_list"):
+        return categories.to_list()
+    if hasattr(getattr(column, "type", None), "index_type"):
+        whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
+        return whole.dictionary.to_pylist()
+    return None
+
+
+def in_order(coded: Coded, declared: list[Any] | None = None) -> Coded:
+    """With its levels as they were declared, or else sorted. Labels of mixed kinds have no order, and keep theirs."""
+    ranks: Any = coded.levels
+    if declared is not None:
+        places = {level: i for i, level in enumerate(declared)}
+        ranks = [places.get(level, len(places)) for level in coded.levels]
+    with contextlib.suppress(TypeError):
+        return _keeping(coded, sorted(range(len(ranks)), key=ranks.__getitem__))
+    return coded
+
+
+def encode_levels(labels: Any, name: str) -> Coded:
+    """In order of first appearance, so that renaming the groups changes no draw. None may be missing."""
+    coded = factorise(labels, name)
+    if (missing := coded.codes < 0).any():
+        raise ValueError(f"{name} has a missing label, first in row {missing.argmax()}. Label or remove those rows.")
+    return coded
 
 
 def encode(labels: Any, name: str, *, sort: bool = False) -> np.ndarray:
-    """Codes in order of first appearance, so that renaming the groups changes no draw, or else sorted."""
-    require_concrete(labels, name, "Build the scheme outside jit, or close over the labels as a NumPy array.")
-    values = _as_array(labels, name)
-    if values.dtype == object and not all(isinstance(value, Hashable) for value in values):
-        raise TypeError(
-            f"{name} must hold hashable values, such as numbers, text or tuples, but got {describe(labels)}."
-        )
-    missing = np.fromiter(map(is_missing, values), bool) if values.dtype == object else values != values
-    if missing.any():
-        raise ValueError(f"{name} has a missing label, first in row {missing.argmax()}. Label or remove those rows.")
-    if values.dtype == object:
-        distinct = list(dict.fromkeys(values))
-        with contextlib.suppress(TypeError):  # labels of mixed kinds have no order
-            distinct = sorted(distinct) if sort else distinct
-        return np.fromiter(map({value: i for i, value in enumerate(distinct)}.__getitem__, values), np.int32)
-    _, first, codes = np.unique(values, return_index=True, return_inverse=True)
-    return (codes if sort else np.argsort(np.argsort(first))[codes]).astype(np.int32)
+    coded = encode_levels(labels, name)
+    return (in_order(coded) if sort else coded).codes
 
 
 def check_length(values: Any, n: int, name: str) -> None:

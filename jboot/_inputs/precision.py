@@ -9,14 +9,21 @@ import numpy as np
 
 from jboot._core.alerts import PrecisionWarning, warn
 from jboot._core.numerics import float_dtype
+from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
-from jboot._inputs.containers import as_arrays, refuse_unreadable
+from jboot._inputs.containers import as_arrays
+from jboot._inputs.text import refuse_non_numeric
 
 _TOLERATED = 1e-3  # of a column's standard deviation
+_ROWS_EXAMINED, _ROWS_COMPARED = 2048, 16
+_WHOLE_UP_TO = 2**24  # in a float of 32 bits
+_NEAR = 2.0**-14  # of their size: two columns this close have a difference of three digits
 
 
 def working_type(leaf: Any) -> np.dtype[Any]:
     """Narrow integers widen, since their sums and differences would wrap round."""
+    if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+        return leaf.dtype
     kind, integer = leaf.dtype.kind, jax.dtypes.canonicalize_dtype(np.int64)
     if kind == "b":
         return np.dtype(bool)
@@ -44,7 +51,7 @@ def narrow(leaf: Any) -> Any:
 def as_numbers(data: Any, name: str = "data") -> PyTree:
     """For a function that reads all of its argument."""
     arrays = as_arrays(data, name)
-    refuse_unreadable(arrays)
+    refuse_non_numeric(arrays)
     return jax.tree.map(narrow, arrays)
 
 
@@ -80,6 +87,69 @@ def _column_loses_digits(before: np.ndarray, after: np.ndarray) -> bool:
     deviations = (before - before.min()).astype(float)
     spread = (deviations / deviations.max()).std() * deviations.max()
     return bool(np.abs(before - after).max() > _TOLERATED * spread or after.min() == after.max())
+
+
+def _some_rows(column: Any, count: int) -> np.ndarray:
+    with jax.core.eval_context():
+        return np.asarray(column[:: -(-len(column) // count)]).reshape(-1, column.size // len(column))
+
+
+def _count_distinct(matrix: np.ndarray) -> np.ndarray:
+    ordered = np.sort(matrix.T)
+    return (ordered[:, 1:] > ordered[:, :-1]).sum(axis=1)
+
+
+def cast_could_matter(columns: list[tuple[Any, Any]]) -> bool:
+    """Whether the cast of columns, given as (before, after), merged values or took the digits of a difference.
+
+    A few merged values move no statistic of ranks by a tenth of its standard error, which shrinks like 1/√n.
+    """
+    cast = [
+        (before, after)
+        for before, after in columns
+        if after.dtype == np.float32 != before.dtype
+        and before.dtype.itemsize >= 4
+        and after.size
+        and is_concrete(after)
+    ]
+    for before, after in cast:
+        before, after = _some_rows(before, _ROWS_EXAMINED), _some_rows(after, _ROWS_EXAMINED)
+        merged = _count_distinct(before) - _count_distinct(after)
+        if merged.max() > 0.05 * math.sqrt(len(before)) or ((abs(after) > _WHOLE_UP_TO) & (before != after)).any():
+            return True
+    for n in {len(before) for before, _ in cast}:
+        rows = np.hstack([_some_rows(before, _ROWS_COMPARED) for before, _ in cast if len(before) == n])
+        if rows.shape[1] > 1 and _has_near_columns(rows.astype(float)):
+            return True
+    return False
+
+
+def _has_near_columns(rows: np.ndarray) -> bool:
+    """Sorting by the first row puts any two such columns side by side."""
+    rows = rows[:, np.argsort(rows[0])]
+    with np.errstate(invalid="ignore"):
+        gaps = abs(np.diff(rows))
+        return bool(((gaps <= _NEAR * abs(rows[:, 1:])).all(axis=0) & gaps.any(axis=0)).any())
+
+
+def sums_could_wrap(column: Any) -> bool:
+    """Whether 32-bit integers could overflow in a sum of their products with ranks, or of their fourth powers."""
+    if column.dtype != np.int32 or not column.size or not is_concrete(column):
+        return False
+    values = np.asarray(column)
+    n, largest = len(values), max(int(values.max()), -int(values.min()))
+    return n * largest * max(n, largest**3) >= 2**31
+
+
+def widen(leaf: Any) -> Any:
+    """For a check under `enable_x64`."""
+    if (
+        jnp.issubdtype(leaf.dtype, jnp.integer)
+        and leaf.size
+        and max(int(leaf.max()), -int(leaf.min())) > math.isqrt(2**63 - 1)
+    ):
+        return np.asarray(leaf, float)
+    return narrow(leaf)
 
 
 def warn_of_lost_digits(name: str) -> None:

@@ -9,10 +9,14 @@ import numpy as np
 
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
+from jboot._inputs.labels import as_numpy, find_missing
+from jboot._inputs.text import NonNumeric
 
 
-def for_numpy(leaf: Any) -> np.ndarray:
+def for_numpy(leaf: Any) -> Any:
     """A copy that the function may write to, in the 64 bits that NumPy code expects."""
+    if isinstance(leaf, NonNumeric):
+        return np.array(as_numpy(leaf._source)) if "_source" in vars(leaf) else leaf
     if leaf.dtype.kind in "iu" and np.can_cast(leaf.dtype, np.int64):
         return np.array(leaf, np.int64)
     return np.array(leaf, float if leaf.dtype.kind == "f" else None)
@@ -56,8 +60,8 @@ def _watching(tree: PyTree, watched: dict[Any, _Watched], path: tuple[Any, ...] 
         if not isinstance(node, dict):
             # The run only shows what is read, so gaps are filled in case the function refuses them.
             leaf = for_numpy(node)
-            gaps = leaf != leaf
-            leaf[gaps] = 0 if gaps.all() else leaf[~gaps][0]
+            if (gaps := find_missing(leaf)).any():
+                leaf[gaps] = 0 if gaps.all() else leaf[~gaps][0]
             return leaf
         columns = watched[path + step] = _Watched()
         for name, value in node.items():

@@ -16,9 +16,10 @@ from jboot._driver.program import Outputs
 from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.tasks import Task, compiled
 from jboot._inputs import options
-from jboot._inputs.containers import as_arrays
+from jboot._inputs.containers import as_columns, match_columns
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import narrow
+from jboot._inputs.text import TEXT, Categorical, NonNumeric, TextWantedError, columns_of, encode_text, is_non_numeric
 from jboot._learn.model import Model, as_fit, has_failed, report_failed_fits, report_never_out, resampler_for
 from jboot._reductions.diagnostics import report_failures
 from jboot._reductions.order import quantiles
@@ -99,12 +100,36 @@ class Ensemble(Record):
     def __repr__(self) -> str:
         return f"Ensemble({self._n_members:,} members, {self._resampler.scheme})"
 
+    def _like_training(self, x: Any) -> PyTree:
+        """A frame with the columns of a training frame gets their order, and its text their levels."""
+        frames = jax.tree.leaves(self._resampler.samples, is_leaf=lambda node: isinstance(node, dict))
+        x = as_columns(x, "x")
+        for frame in frames:
+            if isinstance(frame, dict) and isinstance(x, dict):
+                x = match_columns(x, frame, "x", "the data") if set(x) == set(frame) else x
+                for name in set(x) & set(frame):
+                    if isinstance(frame[name], Categorical) and type(x[name]) is NonNumeric:
+                        (x[name],) = encode_text([x[name]], frame[name].levels)
+
+        def encoded(column: Any) -> Any:
+            return encode_text([column])[0] if type(column) is NonNumeric and column._kind == TEXT else column
+
+        try:
+            if any(map(is_non_numeric, columns_of(x))):
+                jax.eval_shape(lambda x: self._predict_first(x), jax.tree.map(narrow, x))
+        except TextWantedError:
+            x = jax.tree.map(encoded, x, is_leaf=is_non_numeric)
+        return jax.tree.map(narrow, x)
+
+    def _predict_first(self, x: PyTree) -> Any:
+        return self._predict(jax.tree.map(lambda leaf: leaf[0], self.params), x)
+
     @library_call
     def _pooled(self, x: Any, aggregate: str, out_of_bag: bool) -> Array:
         aggregate = options.choice("aggregate", aggregate, ("mean", "median", "vote"))
         if self._resampler.seed.ndim > 1:
             raise ValueError("This is a batch of ensembles, from vmap or simulate. Call its methods under jax.vmap.")
-        x, count = jax.tree.map(narrow, as_arrays(x, "x")), self._n_members
+        x, count = self._like_training(x), self._n_members
         if aggregate == "mean":
             (flags, _), (sums, times), _ = run_resamples(Task(_terms, self, x, out_of_bag=out_of_bag), count)
             pooled = safe_divide(sums, times, jnp.nan)

@@ -13,7 +13,7 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, PyTree, Scalar, Vector
 from jboot._estimators.arguments import as_matrix
 from jboot._inputs import options
-from jboot._inputs.data import read_whole
+from jboot._inputs.loading import read_whole
 
 
 class FunctionClass(Record):

@@ -1,5 +1,6 @@
 """A model is a fit and a loss. This checks the two against the data, and holds what their users share."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,14 +15,17 @@ from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Column, PyTree, Scalar, Seed, Vector, Weights
 from jboot._functions.function import AnyFunction, as_function
+from jboot._functions.inspection import by_column
 from jboot._functions.models import row_losses
 from jboot._functions.parameters import takes_any_arguments, weights_parameter
 from jboot._functions.steps import inputs_read
 from jboot._functions.tasks import cached_by_shape, compiled
-from jboot._inputs.data import Samples, load
+from jboot._inputs.data import Samples
+from jboot._inputs.loading import IsRead, Loaded, load
 from jboot._reductions.diagnostics import count_failures, report_failures
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.moments import mean_excess
+from jboot._schemes.precision_check import check_function_precision
 from jboot._schemes.problem import as_scheme, make_resampler
 from jboot._schemes.resampler import Resampler, require_weights
 
@@ -90,13 +94,25 @@ def _leaves_read(model: Model, samples: Samples) -> list[bool]:
     return inputs_read(jax.make_jaxpr(model.refitted_losses)(samples.data, *samples.ones()))[:-1]
 
 
+def _fitted(model: Model, data: PyTree, weights: Weights) -> PyTree:
+    """What a check of precision compares."""
+    if model.loss is None:
+        return [leaf for leaf in jax.tree.leaves(model.params(data, weights)) if isinstance(leaf, Array)]
+    return weighted_risk(model.refitted_losses(data, weights), weights)
+
+
 def resampler_for(
     seed: Seed, models: Sequence[Model], data: Any, scheme: Any, n_resamples: int, user: str
 ) -> Resampler:
-    scheme, loaded = as_scheme(scheme), load(data)
-    require_weights(scheme, user)
-    read = [_leaves_read(model, loaded.samples) for model in models]
-    return make_resampler(seed, loaded, scheme, n_resamples, lambda i: any(flags[i] for flags in read), None)
+    def reads(loaded: Loaded) -> IsRead:
+        each = [by_column(loaded.samples, _leaves_read(model, loaded.samples)) for model in models]
+        return lambda i: any(flags[i] for flags in each)
+
+    require_weights(scheme := as_scheme(scheme), user)
+    resampler, loaded, is_read = make_resampler(seed, load(data), [scheme], n_resamples, reads)
+    if not loaded.warn_of_lost_digits(is_read):
+        check_function_precision(functools.partial(_fitted, models[-1]), loaded, is_read)
+    return resampler
 
 
 def optimism_of(losses: Vector, weights: Weights) -> Scalar:

@@ -17,8 +17,9 @@ from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.inspection import lazily_read
 from jboot._functions.models import as_parameters, check_optimizer, row_losses
 from jboot._inputs import options
-from jboot._inputs.data import load
+from jboot._inputs.loading import load
 from jboot._learn.function_classes import FunctionClass, length_of
+from jboot._schemes.precision_check import check_function_precision
 
 _LAST_STEP = 1e-3  # of the default search, as a share of its first
 
@@ -121,6 +122,9 @@ def parametric_class(
         1.0
     """
     loss, init, loaded = as_function(loss, "loss"), as_parameters(init), load(data, least=1)
-    data = loaded.screen(lazily_read(lambda data: row_losses(loss, init, data), loaded.samples.data))[0].data
+    loaded, is_read = loaded.reading(lambda x: lazily_read(lambda data: row_losses(loss, init, data), x.samples.data))
+    if not loaded.screen(is_read).warn_of_lost_digits(is_read):
+        check_function_precision(lambda data, w: w @ row_losses(loss, init, data), loaded, is_read)
+    data = loaded.samples.data
     projection = None if project is None else as_function(project, "project")
     return _Parametric(data, loss, init, check_optimizer(optimizer), projection, options.whole_number("steps", steps))

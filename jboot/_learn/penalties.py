@@ -14,8 +14,8 @@ from jboot._driver.driver import map_resamples
 from jboot._estimators.arguments import as_vector
 from jboot._functions.tasks import Task
 from jboot._inputs import options
-from jboot._inputs.data import read_whole
 from jboot._inputs.keys import as_seed
+from jboot._inputs.loading import read_whole
 from jboot._learn.model import Model, as_model, mean_of_successes, optimism_of, report_failed_fits, resampler_for
 from jboot._schemes.base import SCALINGS, Scheme
 from jboot._schemes.resampler import Resampler

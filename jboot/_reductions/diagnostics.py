@@ -3,20 +3,26 @@
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jboot._core.alerts import PrecisionWarning, share, warn
-from jboot._core.numerics import count_rows, epsilon, float_dtype
+from jboot._core.namespace import eps_of, stop_gradient
+from jboot._core.numerics import count_rows, epsilon, finite_or_zero, float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PerComponent, PyTree
 from jboot._inputs.data import rows_with_nan
+from jboot._inputs.text import columns_of, is_non_numeric
 from jboot._reductions.components import CONSTANT_ULPS, Components
+from jboot._reductions.moments import deviation, mean_excess
 from jboot._reductions.order import count, count_valid
 
 _OFFSET_ULPS = (
     80  # ten tie tolerances: a column whose standard error is under this many steps of its mean is too coarse
 )
+_ENOUGH_FOR_A_BIAS = 20  # replicates; with fewer, chance alone could make one look that large
+_MOST_ULPS_OF_A_CONSTANT = 4096  # past this the data is not even looked at
 _ROWS_FOR_AN_ULP = 8  # adding up a constant column, the errors all lean one way, by up to a step for this many rows
 
 
@@ -28,6 +34,21 @@ class Diagnostics(NamedTuple):
     too_coarse: Any  # rounding is large beside the replicates' spread
     n_inner_failed: Any  # resamples with a replicate but nothing from the inner pass
     no_std_error: Any  # it is 0 or NaN
+    is_biased: Any = False  # by over a standard error, or so that a wide interval leaves out the estimate
+    has_no_width: Any = False
+
+
+def with_shape(diagnostics: Diagnostics, c: Components, ends: Array | None, checks_bias: bool) -> Diagnostics:
+    """Adds what the distribution's shape shows. `ends` are those of an interval that should hold the estimate."""
+    xp, values = c.xp, stop_gradient(c.replicates)
+    spread, is_biased = deviation(values), np.False_
+    if checks_bias:
+        is_biased = c.scale * abs(mean_excess(values, c.estimate)) > spread
+        if ends is not None:
+            slack = CONSTANT_ULPS * eps_of(ends) * abs(c.estimate) + 1e-3 * finite_or_zero(c.scale * spread)
+            is_biased |= (ends[:, :1] > c.estimate + slack) | (ends[:, 1:] < c.estimate - slack)
+        is_biased &= (count_valid(values) >= _ENOUGH_FOR_A_BIAS) & xp.isfinite(c.estimate)
+    return diagnostics._replace(is_biased=is_biased, has_no_width=spread == 0)
 
 
 def _is_coarse(c: Components, rounding: PerComponent) -> Array:
@@ -56,7 +77,9 @@ def _ulps_of_a_constant(data: PyTree) -> float:
     if data is None or not is_concrete(data):
         return 0 if float_dtype() == np.float32 else CONSTANT_ULPS
     allowed = CONSTANT_ULPS
-    for leaf in jax.tree.leaves(data):
+    for leaf in columns_of(data):
+        if is_non_numeric(leaf) or (not jnp.issubdtype(leaf.dtype, jnp.number) and leaf.dtype != bool):
+            continue
         columns = np.asarray(leaf).real.astype(float).reshape(len(leaf), -1)
         with np.errstate(invalid="ignore"):
             varies, errors = np.ptp(columns, axis=0) > 0, columns.std(axis=0) / np.sqrt(len(columns))
@@ -75,17 +98,33 @@ def warn_of_coarse_rounding(spoiled: str = "z₀ and p-values mean nothing") -> 
     )
 
 
-def report_diagnostics(data: PyTree, n_resamples: int, diagnostics: Diagnostics, method: str) -> None:
+def report_diagnostics(
+    data: PyTree, n_resamples: int, diagnostics: Diagnostics, method: str, is_interval: bool = False
+) -> None:
     if not is_concrete(diagnostics):
         return
-    range_in_ulps, tail_count, coarse, lost, no_error = map(np.asarray, diagnostics)
+    range_in_ulps, tail_count, coarse, lost, no_error, biased, no_width = map(np.asarray, diagnostics)
     extreme = tail_count < 0.999  # the margin is for a level such as 1 − 0.95, which is not exact in floats
-    if not (extreme | coarse | (lost > 0) | no_error).any():
+    may_be_a_point = is_interval and (no_width | (range_in_ulps <= _MOST_ULPS_OF_A_CONSTANT)).all()
+    if not (may_be_a_point or (extreme | coarse | (lost > 0) | no_error | biased).any()):
         return
     varies = ~(range_in_ulps <= _ulps_of_a_constant(data))
+    if may_be_a_point and (no_width | ~varies).all() and n_resamples > 1 and not (coarse & varies).any():
+        warn(
+            "Every replicate is the same, so the interval has no width. That does not mean certainty: resampling "
+            "cannot show values that the sample lacks. For a share of 0 or 1, use an exact binomial interval."
+        )
+        return
     if (coarse & varies).any():
         warn_of_coarse_rounding()
-    if (extreme & varies).any():
+    elif n_biased := (biased & varies).sum():
+        which = f" of {n_biased:,} of the {len(varies):,} components" if len(varies) > 1 else ""
+        warn(
+            f"The bias{which} is large beside the standard error, so intervals and p-values may be far off. The "
+            "usual causes are a fit judged on its own rows (R², a training error), a distance or a calibration "
+            "error near 0, and a count of distinct values. See bias(), or judge the fit on other rows."
+        )
+    if (extreme & varies & ~biased).any():
         more = "n_resamples and n_inner" if method == "calibrated" else "n_resamples"
         warn(
             f"A limit of the {method} interval lies beyond the most extreme of the {n_resamples:,} replicates, so "

@@ -19,7 +19,7 @@ from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._random.indices import indices
 from jboot._reductions.components import Components
-from jboot._reductions.diagnostics import diagnose
+from jboot._reductions.diagnostics import diagnose, with_shape
 from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.distribution import Distribution, as_columns, by_component
 from jboot._reductions.intervals import METHODS, Limits, band_half_widths
@@ -70,8 +70,18 @@ def _as_interval(distribution: Distribution, ends: Array) -> Interval:
     return Interval(distribution.as_tree(ends[:, :1]), distribution.as_tree(ends[:, 1:]))
 
 
+class Checks(NamedTuple):
+    """Which diagnostics to work out. Under a trace, no one could be warned of them."""
+
+    shape: bool = False
+    bias: bool = False
+    holds_estimate: bool = False  # the interval is wide enough that it should
+
+
 @reduction
-def interval(distribution: Distribution, p: Array, z: Array, *, method: str, alternative: str) -> Diagnosed:
+def interval(
+    distribution: Distribution, p: Array, z: Array, *, method: str, alternative: str, checks: Checks
+) -> Diagnosed:
     c = distribution.components()
     ends, levels = _limits(c, p, z, method)
     if alternative != "two-sided":
@@ -80,9 +90,9 @@ def interval(distribution: Distribution, p: Array, z: Array, *, method: str, alt
             c.xp.where(closed, ends, np.array([[-np.inf, np.inf]], ends.dtype)),
             c.xp.where(closed, levels, 0.5),
         )
-    return Diagnosed(
-        _as_interval(distribution, ends), diagnose(c, levels, compares=method in ("bc", "bca", "calibrated"))
-    )
+    found = diagnose(c, levels, compares=method in ("bc", "bca", "calibrated"))
+    found = with_shape(found, c, ends if checks.holds_estimate else None, checks.bias) if checks.shape else found
+    return Diagnosed(_as_interval(distribution, ends), found)
 
 
 @reduction
@@ -95,10 +105,11 @@ def band(distribution: Distribution, level: Scalar) -> Diagnosed:
 
 @reduction
 def pvalue(
-    distribution: Distribution, null: Array, *, method: str, alternative: str, expand_for: int | None
+    distribution: Distribution, null: Array, *, method: str, alternative: str, expand_for: int | None, checks: Checks
 ) -> Diagnosed:
     c = distribution.components()
     diagnostics = diagnose(c, None, compares=True)  # first, so that what it caches belongs to no inner loop
+    diagnostics = with_shape(diagnostics, c, None, True) if checks.bias else diagnostics
     values = map_columns(lambda value: interval_pvalue(c, value, method, alternative, expand_for), as_columns(null, c))
     return Diagnosed(distribution.as_tree(values, null.shape[:-1]), diagnostics)
 

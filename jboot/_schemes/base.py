@@ -16,7 +16,10 @@ from jboot._schemes.groups import Groups
 SCALINGS = ("auto", "plugin", "unbiased", "none")
 
 Columns = Callable[[], dict[int, Array]]
-"""Gives the leaves that the estimator reads, by number: what an automatic setting is chosen from."""
+"""Gives the columns that the estimator reads, by number: what an automatic setting is chosen from."""
+
+Lookup = Callable[[str, str], Any]
+"""Gives the data's column of a name. The second argument says who asks, for an error."""
 
 
 class Draw(NamedTuple):
@@ -34,6 +37,19 @@ class Scheme(Record):
 
     _makes_data: ClassVar[bool] = False
     _extends: ClassVar[bool] = True  # resample b does not depend on how many there are
+
+    @property
+    def _picks_rows(self) -> bool:
+        """Whether it only picks or weights rows, and never looks at their values."""
+        return not self._makes_data
+
+    def _has_labels(self) -> bool:
+        """Whether it holds a label for each row, and so suits one sample only."""
+        return False
+
+    def _with_columns(self, lookup: Lookup) -> "Scheme":
+        """With the labels that it was given by name."""
+        return self
 
     def _without_rows(self, kept: np.ndarray) -> "Scheme":
         """The scheme for data from which rows were omitted."""
@@ -85,6 +101,9 @@ class Scheme(Record):
     def _is_efron(self) -> bool:
         """Whether the weights are the counts of as many draws as there are units."""
         return False
+
+    def _has_whole_counts(self) -> bool:
+        return self._is_efron()
 
     def _nested(self, n: int) -> "Scheme":
         """The scheme that resamples one of this scheme's plain resamples."""

@@ -34,6 +34,10 @@ class _Blocks(Scheme):
     _makes_data: ClassVar[bool] = True
     length: Any = static(default=None)
 
+    @property
+    def _picks_rows(self) -> bool:
+        return True
+
     def _choose(self, columns: Columns) -> tuple[float, float]:
         """The largest of the columns' best lengths: the stationary, and the fixed."""
         leaves = concrete_columns(columns, "length").values()

@@ -12,7 +12,7 @@ from jboot._driver.rewrites import LARGEST_GROUP, spread_to_rows, summing_to_n
 from jboot._inputs.labels import check_length, encode
 from jboot._random.indices import indices_below
 from jboot._random.rows import tally
-from jboot._schemes.base import Columns, Draw, Scheme, check_scheme
+from jboot._schemes.base import Columns, Draw, Lookup, Scheme, check_scheme
 from jboot._schemes.exchangeable import Efron, ExchangeableScheme
 from jboot._schemes.groups import Groups
 
@@ -21,6 +21,22 @@ class _Grouped(Scheme):
     _codes: Rows
     _order: Rows  # the rows, group by group
     _sizes: Rows
+    _column: str | None = static()  # the name of the labels, until the data is known
+
+    def _take(self, labels: Any) -> None:
+        self._set(_codes=None, _order=None, _sizes=None, _column=labels if isinstance(labels, str) else None)
+        if self._column is None:
+            self._label(labels)
+
+    def _has_labels(self) -> bool:
+        return self._column is None
+
+    def _with_columns(self, lookup: Lookup) -> Scheme:
+        if self._column is None:
+            return self
+        scheme = self._replace()
+        scheme._take(lookup(self._column, type(self).__name__))
+        return scheme
 
     def _label(self, labels: Any) -> None:
         codes = encode(labels, "labels")
@@ -40,7 +56,7 @@ class Stratified(_Grouped):
     In a plain resample, each row is replaced by one of its own stratum.
 
     Args:
-        labels: One for each row, of any hashable kind, in any order.
+        labels: One for each row, of any hashable kind, in any order; or the name of a column of the data.
 
     Examples:
         >>> scheme = jboot.schemes.Stratified(["a", "b", "a", "a"])
@@ -49,7 +65,7 @@ class Stratified(_Grouped):
     """
 
     def __init__(self, labels: Any) -> None:
-        self._label(labels)
+        self._take(labels)
 
     def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
         check_length(self._codes, n, "labels")
@@ -83,7 +99,7 @@ class Clustered(_Grouped):
     A plain estimator needs clusters of one size, and gets them one after another.
 
     Args:
-        labels: One for each row, of any hashable kind, in any order.
+        labels: One for each row, of any hashable kind, in any order; or the name of a column of the data.
         base: The exchangeable scheme that draws the clusters; `Efron` by default.
 
     Examples:
@@ -100,8 +116,8 @@ class Clustered(_Grouped):
         base = Efron() if base is None else check_scheme(base, "base")
         if not isinstance(base, ExchangeableScheme):
             raise TypeError(f"base must be an exchangeable scheme, such as Efron() or Bayesian(), but got {base}.")
-        self._set(base=base)
-        self._label(labels)
+        self._set(base=base, _width=None, _small=False)
+        self._take(labels)
 
     def _label(self, labels: Any) -> None:
         super()._label(labels)

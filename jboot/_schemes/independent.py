@@ -18,6 +18,7 @@ from jboot._driver.driver import map_resamples
 from jboot._driver.fallbacks import with_fallback
 from jboot._driver.plan import Execution
 from jboot._functions.function import AnyFunction, as_function
+from jboot._functions.inspection import warn_unless_random
 from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
@@ -212,6 +213,7 @@ class Exchangeable(_Independent):
         if is_concrete(moments) and not moments[0] > 0:
             cause = "always equal" if moments[0] == 0 else "negative, NaN or all zero"
             raise ValueError(f"draw must return random non-negative weights, but they are {cause}.")
+        warn_unless_random(self.draw, "draw", fixed=(n,))
         return self._replace(_moments=moments)
 
     def _variance(self, n: int) -> Any:

@@ -10,9 +10,10 @@ from jax import Array
 from jboot._core.numerics import count_rows
 from jboot._core.types import PyTree
 from jboot._functions.function import AnyFunction, as_function
+from jboot._functions.inspection import warn_unless_random
 from jboot._inputs.data import check_rows
 from jboot._random.threefry import jax_key
-from jboot._schemes.base import Draw, Scheme
+from jboot._schemes.base import Columns, Draw, Scheme
 
 
 class Parametric(Scheme):
@@ -32,6 +33,10 @@ class Parametric(Scheme):
 
     def __init__(self, simulate: Callable[[Array, Any], Any]) -> None:
         self._set(simulate=as_function(simulate, "simulate"))
+
+    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
+        warn_unless_random(self.simulate, "simulate", data)
+        return self
 
     def _reads(self, data: PyTree) -> PyTree:
         return self.simulate(jax.random.key(0, impl="threefry2x32"), data)

@@ -2,27 +2,39 @@
 
 import functools
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jboot._core.alerts import warn
 from jboot._core.tracing import is_concrete, to_device
-from jboot._core.types import Index, PyTree, Seed
-from jboot._driver.driver import run_resamples
+from jboot._core.types import PyTree, Seed
+from jboot._driver.estimates import Estimates, evaluate, map_estimator
 from jboot._driver.plan import Execution
 from jboot._functions.estimators import Estimator
 from jboot._functions.function import with_functions
 from jboot._functions.hints import read_as_weighted
-from jboot._functions.inspection import inspect_estimator, lazily_read, leaves_read
+from jboot._functions.host_data import host_data
+from jboot._functions.host_setup import columns_taken, with_layout
+from jboot._functions.inspection import inspect_estimator, lazily_read
 from jboot._functions.parameters import weights_parameter
-from jboot._functions.tasks import Task, compiled
-from jboot._inputs.data import Loaded, Samples, named_leaves
+from jboot._inputs.data import Samples, named_leaves
+from jboot._inputs.loading import IsRead, Loaded
+from jboot._inputs.text import NonNumeric, columns_of
 from jboot._schemes.base import Scheme, check_scheme
 from jboot._schemes.exchangeable import Efron
+from jboot._schemes.precision_check import check_precision
 from jboot._schemes.resampler import Resampler, require_plain_form
+
+Reads = Callable[[Loaded], IsRead]
+
+
+class Problem(NamedTuple):
+    estimator: Estimator
+    resampler: Resampler
+    loaded: Loaded  # screened
 
 
 def as_scheme(scheme: Any) -> Scheme:
@@ -30,31 +42,75 @@ def as_scheme(scheme: Any) -> Scheme:
     return Efron() if scheme is None else with_functions(check_scheme(scheme), remembers=True)
 
 
+def as_schemes(scheme: Any, n_samples: int, independent: bool) -> list[Scheme]:
+    """One for each sample."""
+    if not (independent and isinstance(scheme, tuple | list)):
+        if n_samples > 1 and as_scheme(scheme)._has_labels():
+            warn(
+                "The scheme's labels are applied to every sample, though they can hardly describe more than one. "
+                "Pass a tuple with a scheme for each sample, or the name of a column."
+            )
+        return [as_scheme(scheme)] * n_samples
+    if len(scheme) != n_samples:
+        raise ValueError(f"scheme must have one entry for each of the {n_samples} samples, but has {len(scheme)}.")
+    schemes = list(map(as_scheme, scheme))
+    if len({scheme._rate() for scheme in schemes}) > 1:
+        raise ValueError("The samples' schemes must have the same rate, since one scale serves them all.")
+    return schemes
+
+
 def _resident(samples: Samples) -> Samples:
     """Large data moves to the device once. Small data costs less to pass with each call."""
     return to_device(samples) if sum(leaf.size for leaf in jax.tree.leaves(samples)) > 10_000 else samples
 
 
+def _read_by(estimator: Estimator, loaded: Loaded) -> IsRead:
+    if estimator.host is not None:
+        return columns_taken(estimator.host, loaded)
+    return inspect_estimator(estimator, loaded.samples).data_read.__getitem__
+
+
+def _prepared_schemes(loaded: Loaded, schemes: Sequence[Scheme], n_resamples: int, is_read: IsRead) -> list[Scheme]:
+    prepared, first = [], 0
+    for i, (scheme, part, keep) in enumerate(zip(schemes, loaded.samples.parts, loaded.kept, strict=True)):
+        own = columns_of(part)
+
+        def columns(own: list[Any] = own, first: int = first) -> dict[int, Any]:
+            read = ((j, x) for j, x in enumerate(own) if type(x) is not NonNumeric and is_read(first + j))
+            return {j: jax.tree.leaves(x)[0] for j, x in read}
+
+        scheme = scheme._with_columns(functools.partial(loaded.column, sample=i))._for_run(n_resamples)
+        scheme = scheme if keep is None else scheme._without_rows(keep)
+        prepared.append(scheme._prepared(loaded.samples.sizes[i], part, columns))
+        first += len(own)
+    return prepared
+
+
 def make_resampler(
-    seed: Seed, loaded: Loaded, scheme: Scheme, n_resamples: int, is_read: Callable[[int], bool], nan_policy: str | None
-) -> Resampler:
-    scheme_reads = lazily_read(lambda samples: [scheme._reads(part) for part in samples.parts], loaded.samples)
-    samples, kept = loaded.screen(lambda i: is_read(i) or scheme_reads(i), nan_policy)
-    scheme, schemes, first = scheme._for_run(n_resamples), [], 0
-    for part, n, keep in zip(samples.parts, samples.sizes, kept, strict=True):
-        leaves = jax.tree.leaves(part)
+    seed: Seed,
+    loaded: Loaded,
+    schemes: Sequence[Scheme],
+    n_resamples: int,
+    reads: Reads,
+    nan_policy: str | None = None,
+) -> tuple[Resampler, Loaded, IsRead]:
+    """Also returns the data as screened, and which of its columns the user's functions or the schemes read."""
 
-        def columns(leaves: list[Any] = leaves, first: int = first) -> dict[int, Any]:
-            return {i: leaf for i, leaf in enumerate(leaves) if is_read(first + i)}
+    def by_schemes(samples: Samples) -> list[Any]:
+        return [scheme._reads(part) for scheme, part in zip(schemes, samples.parts, strict=True)]
 
-        schemes.append((scheme if keep is None else scheme._without_rows(keep))._prepared(n, part, columns))
-        first += len(leaves)
-    return Resampler(_resident(samples), tuple(schemes), seed)
+    loaded, (by_user, by_scheme) = loaded.reading(lambda x: (reads(x), lazily_read(by_schemes, x.samples)))
+
+    def is_read(i: int) -> bool:
+        return by_user(i) or by_scheme(i)
+
+    loaded = loaded.screen(is_read, nan_policy)
+    prepared = _prepared_schemes(loaded, schemes, n_resamples, by_user)
+    return Resampler(_resident(loaded.samples), tuple(prepared), seed), loaded, is_read
 
 
 def checked_estimator(estimator: Estimator, samples: Samples, needs_weights: bool) -> Estimator:
     """Refuses a weighted estimator whose replicates would all be equal."""
-    estimator = estimator.ready_for(samples)
     if not estimator.weighted:
         return estimator
     inspection = inspect_estimator(estimator, samples)
@@ -66,34 +122,76 @@ def checked_estimator(estimator: Estimator, samples: Samples, needs_weights: boo
                 + read_as_weighted(weights_parameter(estimator.function.python))
             )
         return estimator._replace(ignores_weights=True)
-    ends = np.cumsum([len(jax.tree.leaves(part)) for part in samples.parts])
-    for i, read in enumerate(np.split(inspection.data_read, ends[:-1])):
-        if needs_weights and read.any() and not inspection.weights_read[i]:
-            warn(f"The estimator reads data[{i}] but not weights[{i}], so that sample is held fixed.")
+    ends = np.cumsum([len(columns_of(part)) for part in samples.parts])
+    reads = np.split(inspection.data_read, ends[:-1]) if samples.independent and needs_weights else []
+    fixed = [i for i, read in enumerate(reads) if read.any() and not inspection.weights_read[i]]
+    for i in fixed:
+        warn(f"The estimator reads data[{i}] but not weights[{i}], so that sample is held fixed.")
+    if needs_weights and inspection.unweighted_outputs and not fixed:
+        names = ", ".join(inspection.unweighted_outputs[:5])
+        warn(f"{names} depends on the data but not on the weights, so it is the same in every resample. Use them.")
+    return estimator
+
+
+def for_host(estimator: Estimator, loaded: Loaded, by_rows: bool, pooled: bool = False) -> tuple[Estimator, Samples]:
+    """A host function that holds the caller's data, and what JAX is to resample in its place."""
+    assert estimator.host is not None
+    data, samples = host_data(loaded, by_rows, estimator.host.frame, pooled)
+    return with_layout(estimator.with_host(data=data), samples, loaded), samples
+
+
+def _check_digits(estimator: Estimator, loaded: Loaded, is_read: IsRead, resampler: Resampler | None = None) -> None:
+    if not loaded.warn_of_lost_digits(is_read) and estimator.host is None:
+        check_precision(estimator, loaded, inspect_estimator(estimator, loaded.samples), resampler)
+
+
+def _in_a_form_that_fits(estimator: Estimator, resampler: Resampler) -> Estimator:
+    """Python needs no fixed shapes, so a plain host function can take whole counts as repeated rows."""
+    if estimator.weighted and not resampler.scheme._makes_data:
+        return estimator
+    pairs = list(zip(resampler.schemes, resampler.samples.sizes, strict=True))
+    varies = any(scheme._size(n) is None for scheme, n in pairs)
+    if varies and estimator.host is not None and all(scheme._has_whole_counts() for scheme, _ in pairs):
+        return estimator.with_host(repeats_rows=True)._replace(weighted=True)
+    for scheme, n in pairs:
+        require_plain_form(scheme, n)
     return estimator
 
 
 def prepare(
-    seed: Seed, estimator: Estimator, loaded: Loaded, scheme: Scheme, n_resamples: int, nan_policy: str | None = None
-) -> tuple[Estimator, Resampler]:
-    resampler = make_resampler(seed, loaded, scheme, n_resamples, leaves_read(estimator, loaded.samples), nan_policy)
-    if not estimator.weighted:
-        for prepared, n in zip(resampler.schemes, resampler.samples.sizes, strict=True):
-            require_plain_form(prepared, n)
-    return checked_estimator(estimator, resampler.samples, not scheme._makes_data), resampler
+    seed: Seed,
+    estimator: Estimator,
+    loaded: Loaded,
+    schemes: Sequence[Scheme],
+    n_resamples: int,
+    nan_policy: str | None = None,
+) -> Problem:
+    reads = functools.partial(_read_by, estimator)
+    resampler, loaded, is_read = make_resampler(seed, loaded, schemes, n_resamples, reads, nan_policy)
+    estimator = _in_a_form_that_fits(estimator, resampler)
+    by_rows = estimator.host is not None and all(scheme._picks_rows for scheme in schemes)
+    if estimator.host is not None:
+        estimator, samples = for_host(estimator, loaded, by_rows)
+        resampler = resampler._replace(samples=samples)
+    estimator = checked_estimator(estimator, resampler.samples, not resampler.scheme._makes_data)
+    if not by_rows:
+        _check_digits(estimator, loaded, is_read, resampler)
+    return Problem(estimator, resampler, loaded)
 
 
-def prepare_unsampled(estimator: Estimator, loaded: Loaded, needs_weights: bool = True) -> tuple[Estimator, Samples]:
-    samples = _resident(loaded.screen(leaves_read(estimator, loaded.samples))[0])
-    return checked_estimator(estimator, samples, needs_weights), samples
+def screened(estimator: Estimator, loaded: Loaded, by_rows: bool = True) -> Loaded:
+    """For a caller with no scheme. `by_rows` says that it only picks or weights rows."""
+    loaded, is_read = loaded.reading(functools.partial(_read_by, estimator))
+    loaded = loaded.screen(is_read)
+    if estimator.host is None or not by_rows:
+        _check_digits(estimator, loaded, is_read)
+    return loaded
 
 
-def on_sample(estimator: Estimator, resampler: Resampler, *_: Any) -> PyTree:
-    return estimator(resampler.samples)
-
-
-def replicate(estimator: Estimator, resampler: Resampler, first: Index, b: Index) -> PyTree:
-    return estimator(*resampler.draw(first + b, estimator.weighted))
+def prepare_unsampled(estimator: Estimator, loaded: Loaded) -> tuple[Estimator, Samples]:
+    loaded = screened(estimator, loaded)
+    estimator, samples = (estimator, loaded.samples) if estimator.host is None else for_host(estimator, loaded, True)
+    return checked_estimator(estimator, samples, needs_weights=True), _resident(samples)
 
 
 def _nan_flags(estimate: PyTree) -> list[np.ndarray]:
@@ -112,12 +210,9 @@ def warn_of_nan(estimate: PyTree) -> None:
         warn(f"The estimator gives NaN on the sample itself, in {', '.join(names[:3])}.")
 
 
-_evaluate = compiled(Estimator.__call__)
-
-
 def estimate_of(estimator: Estimator, samples: Samples) -> PyTree:
     """The estimator on the sample, for a caller that draws no replicates of it."""
-    estimate = _evaluate(estimator, samples)
+    estimate = evaluate(estimator, samples)
     explain_failure(estimator, samples, estimate)
     warn_of_nan(estimate)
     return estimate
@@ -125,9 +220,7 @@ def estimate_of(estimator: Estimator, samples: Samples) -> PyTree:
 
 def estimate_and_replicates(
     estimator: Estimator, resampler: Resampler, count: int, execution: Execution | None = None, first: int = 0
-) -> tuple[PyTree, PyTree]:
+) -> Estimates:
     """Both from one run, which compiles only once what they share."""
-    task = Task(replicate, estimator, resampler, np.int32(first))
     check = functools.partial(explain_failure, estimator, resampler.samples)
-    outputs = run_resamples(task, count, execution, on_sample, check)
-    return outputs.once, outputs.stacked
+    return map_estimator(estimator, resampler.task(estimator.weighted, first), count, execution, check, first)

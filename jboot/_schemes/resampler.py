@@ -11,6 +11,8 @@ import numpy as np
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, PyTree, Seed, Weights
+from jboot._driver.estimates import Resample
+from jboot._functions.tasks import Task
 from jboot._inputs.data import Samples
 from jboot._random.threefry import Purpose, child_seed
 from jboot._schemes.base import Draw, Scheme
@@ -45,8 +47,8 @@ class Resampler(Record):
 
     @property
     def scheme(self) -> Scheme:
-        """For what the samples' schemes have in common."""
-        return self.schemes[0]
+        """The one that decides for all: any that makes data, or else any under which BCa is not the default."""
+        return max(self.schemes, key=lambda scheme: (scheme._makes_data, scheme._method() != "bca"))
 
     def _each(self, b: Index) -> Iterator[tuple[Scheme, Draw, PyTree, int]]:
         named = draws(self.seed, b, len(self.schemes), self.samples.independent)
@@ -58,9 +60,14 @@ class Resampler(Record):
     def plain(self, b: Index) -> Samples:
         return self.samples.holding([scheme._resample(draw, part) for scheme, draw, part, _ in self._each(b)])
 
-    def draw(self, b: Index, weighted: bool) -> tuple[Samples, tuple[Weights, ...] | None]:
-        """Resample b for an estimator of either form. No weights means that the rows themselves were drawn."""
-        return (self.samples, self.weights(b)) if weighted and not self.scheme._makes_data else (self.plain(b), None)
+    def draw(self, first: Index | int, b: Index, *, weighted: bool) -> Resample:
+        """Resample `first + b`, for an estimator of either form."""
+        if weighted and not self.scheme._makes_data:
+            return Resample(self.samples, self.weights(first + b))
+        return Resample(self.plain(first + b))
+
+    def task(self, weighted: bool, first: int = 0) -> Task:
+        return Task(Resampler.draw, self, np.int32(first), weighted=weighted)
 
     def groups(self) -> tuple[Groups, ...]:
         return tuple(scheme._groups(n) for scheme, n in zip(self.schemes, self.samples.sizes, strict=True))

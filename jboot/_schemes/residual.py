@@ -107,6 +107,9 @@ class Wild(NewResponse):
             check_length(self._codes, n, "clusters")
         return super()._prepared(n, data, columns)
 
+    def _has_labels(self) -> bool:
+        return self._codes is not None
+
     def _groups(self, n: int) -> Groups:
         return Groups(n, clusters=self._codes, count=self._count, width=self._width)
 

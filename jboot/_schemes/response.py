@@ -16,9 +16,10 @@ from jboot._estimators.least_squares import ols
 from jboot._estimators.linalg import orthonormal, project_out
 from jboot._functions.function import as_function
 from jboot._inputs import options
-from jboot._inputs.containers import as_arrays, refuse_unreadable
+from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows, rows_with_nan
 from jboot._inputs.labels import check_length
+from jboot._inputs.text import refuse_non_numeric
 from jboot._random.indices import indices
 from jboot._schemes.base import Columns, Draw, Scheme
 
@@ -62,7 +63,7 @@ class NewResponse(Scheme):
             options.number("leverage", np.min(np.asarray(self.leverage)), -1e-5, 1 + 1e-5, "[]")
             options.number("leverage", np.max(np.asarray(self.leverage)), -1e-5, 1 + 1e-5, "[]")
         if self.fitted is None:
-            refuse_unreadable(data)
+            refuse_non_numeric(data)
         if self.fitted is None and is_concrete(data):
             with jax.core.eval_context(), explaining_failures():
                 self._check_model(data)
@@ -75,7 +76,7 @@ class NewResponse(Scheme):
     def _response(self, data: PyTree) -> Vector:
         if not is_pair(data):
             raise TypeError(f"{type(self).__name__} needs data as the pair (x, y), but got {options.describe(data)}.")
-        refuse_unreadable(data[1])
+        refuse_non_numeric(data[1])
         return as_vector(data[1], "y")
 
     def _given_fit(self, data: PyTree) -> Vector:

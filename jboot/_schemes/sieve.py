@@ -14,6 +14,7 @@ from jboot._core.records import static
 from jboot._core.types import AnyArray, Matrix, PyTree, Vector
 from jboot._estimators.series import autocovariances, levinson, order_by_aic, standardised
 from jboot._inputs import options
+from jboot._inputs.text import is_non_numeric, refuse_non_numeric
 from jboot._random.indices import indices
 from jboot._schemes.base import Columns, Draw, Scheme
 from jboot._schemes.blocks import concrete_columns
@@ -59,8 +60,8 @@ class Sieve(Scheme):
         return self._replace(order=order, _leaf=leaf)
 
     def _resample(self, draw: Draw, data: PyTree) -> PyTree:
-        leaves, structure = jax.tree.flatten(data)
-        old = leaves[self._leaf]
+        leaves, structure = jax.tree.flatten(data, is_leaf=is_non_numeric)
+        refuse_non_numeric(old := leaves[self._leaf])
         z, mean, unit = standardised(old.ravel().astype(float_dtype()))
         leaves[self._leaf] = (mean + unit * self._simulate(draw, z)).reshape(old.shape)
         return jax.tree.unflatten(structure, leaves)

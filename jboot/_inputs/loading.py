@@ -1,0 +1,226 @@
+"""The caller's data on its way to a run: text is encoded where it is read, and gaps are dealt with."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from jboot._core.alerts import warn
+from jboot._core.numerics import count_rows
+from jboot._core.tracing import is_concrete, require_concrete
+from jboot._core.types import PyTree
+from jboot._inputs import options
+from jboot._inputs.containers import as_columns, frame_columns, is_numbers, match_columns
+from jboot._inputs.data import Samples, any_in_row, check_rows, rows_with_nan
+from jboot._inputs.labels import as_numpy, find_missing
+from jboot._inputs.precision import loses_digits, narrow, warn_of_lost_digits
+from jboot._inputs.text import (
+    TEXT,
+    Categorical,
+    NonNumeric,
+    TextWantedError,
+    columns_of,
+    encode_text,
+    is_non_numeric,
+    refuse_non_numeric,
+)
+
+T = TypeVar("T")
+IsRead = Callable[[int], bool]
+"""Says whether a column is read. Columns are numbered as by `columns_of`, one sample after another."""
+
+NAN_POLICIES = ("raise", "omit", "propagate")
+
+
+def _paths(tree: PyTree) -> list[tuple[str, Any]]:
+    return [(jax.tree_util.keystr(p), x) for p, x in jax.tree.leaves_with_path(tree, is_leaf=is_non_numeric)]
+
+
+def _gaps(original: Any, column: Any) -> np.ndarray | None:
+    if isinstance(column, Categorical):
+        return any_in_row(np.asarray(column.codes) < 0) if is_concrete(column) else None
+    if isinstance(column, NonNumeric):
+        return any_in_row(find_missing(as_numpy(original._source)))
+    return rows_with_nan(column)
+
+
+def _missing_values(label: str, gaps: np.ndarray, has_policy: bool) -> ValueError:
+    policy = " Or pass nan_policy='omit' to drop them, or 'propagate' to hand them to the estimator."
+    return ValueError(
+        f"{label} has NaN or missing values in {gaps.sum():,} of its rows, first in row {gaps.argmax()}. "
+        f"Remove or fill those rows.{policy if has_policy else ''}"
+    )
+
+
+def keep_rows(tree: PyTree, keep: np.ndarray | None) -> PyTree:
+    if keep is None:
+        return tree
+    return jax.tree.map(lambda x: np.asarray(x)[keep] if is_concrete(x) and _is_plain(x) else x[keep], tree)
+
+
+def _is_plain(leaf: Any) -> bool:
+    return not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
+
+
+@dataclasses.dataclass(frozen=True)
+class Loaded:
+    """Each field has an entry for each sample. Only `samples` ever loses rows."""
+
+    given: tuple[Any, ...]  # the caller's own objects
+    originals: tuple[PyTree, ...]  # as arrays, with every digit
+    names: tuple[str, ...]
+    samples: Samples  # in JAX's precision
+    kept: tuple[np.ndarray | None, ...]  # which rows, or None for all
+
+    def holding(self, originals: Sequence[PyTree]) -> "Loaded":
+        for original, name in zip(originals, self.names, strict=True):
+            check_rows(original, name, least=0)
+        parts = [keep_rows(jax.tree.map(narrow, x), keep) for x, keep in zip(originals, self.kept, strict=True)]
+        return dataclasses.replace(self, originals=tuple(originals), samples=self.samples.holding(parts))
+
+    @property
+    def has_text(self) -> bool:
+        return any(map(is_non_numeric, columns_of(self.originals)))
+
+    def column(self, name: str, user: str, sample: int = 0) -> Any:
+        """As the caller gave it."""
+        given, label = self.given[sample], self.names[sample]
+        columns: Any = given if isinstance(given, Mapping) else frame_columns(given, label)
+        if columns is None and getattr(getattr(given, "dtype", None), "names", None):
+            columns = {field: given[field] for field in given.dtype.names}
+        if columns is None:
+            raise TypeError(
+                f"{user} names the column {name!r}, but {label} is not a data frame or a dict. Pass the column itself."
+            )
+        if name not in columns:
+            raise ValueError(f"{user} names the column {name!r}, but those of {label} are {list(columns)}.")
+        column = columns[name]
+        if isinstance(column, Categorical):
+            require_concrete(column, user)
+            return np.array([*column.levels, None], object)[np.asarray(column.codes)]
+        return column
+
+    def with_text(self, wanted: Callable[[NonNumeric], bool], known: Mapping[str, Any] | None = None) -> "Loaded":
+        """Encodes columns, each with its namesakes in the other samples. `known` has levels to start from, by path."""
+        text = [(p, x) for tree in self.originals for p, x in _paths(tree) if type(x) is NonNumeric and x._kind == TEXT]
+        encoded: dict[int, NonNumeric] = {}
+        for path in {path for path, column in text if wanted(column)}:
+            namesakes = [column for other, column in text if other == path]
+            new = encode_text(namesakes, (known or {}).get(path, ()))
+            encoded |= dict(zip(map(id, namesakes), new, strict=True))
+        return self.holding(jax.tree.map(lambda x: encoded.get(id(x), x), self.originals, is_leaf=is_non_numeric))
+
+    def reading(self, attempt: Callable[["Loaded"], T], known: Mapping[str, Any] | None = None) -> tuple["Loaded", T]:
+        """Tries something that traces users' functions, again and again, until they have all the text they read."""
+        loaded, asked = self, set()
+        while True:
+            try:
+                return loaded, attempt(loaded)
+            except TextWantedError as error:
+                if error.name in asked:
+                    raise
+                asked.add(error.name)
+                loaded = loaded.with_text(lambda column: column._name in asked, known)
+
+    def with_row_numbers(self) -> "Loaded":
+        """Gives each column that is not numeric the numbers of its rows, to carry through a resample."""
+        return self.holding(list(map(_numbered, self.originals)))
+
+    def matched(self) -> "Loaded":
+        """With the columns of all samples in the order of the first's."""
+        first = self.originals[0]
+        return self.holding(
+            [match_columns(x, first, name, self.names[0]) for x, name in zip(self.originals, self.names, strict=True)]
+        )
+
+    def screen(self, is_read: IsRead, nan_policy: str | None = None, unlabelled: Any = None) -> "Loaded":
+        """Checks what is read for gaps. With no `nan_policy`, the caller offers none and a gap is an error.
+
+        `unlabelled` flags further rows to omit.
+        """
+        kept, i = [], 0
+        for part, original, name in zip(self.samples.parts, self.originals, self.names, strict=True):
+            keep = None if unlabelled is None else ~unlabelled
+            for j, (before, column) in enumerate(zip(columns_of(original), columns_of(part), strict=True)):
+                if nan_policy == "omit":
+                    require_concrete(column, "nan_policy='omit'", "Drop the rows before jit, vmap or grad.")
+                # Looking for gaps is cheap in numbers, and finding out what is read may not be.
+                skipped = nan_policy == "propagate" or (is_non_numeric(column) and not is_read(i))
+                if not skipped and (gaps := _gaps(before, column)) is not None and is_read(i):
+                    if nan_policy != "omit":
+                        raise _missing_values(name + _paths(part)[j][0], gaps, nan_policy is not None)
+                    keep = ~gaps if keep is None else keep & ~gaps
+                i += 1
+            kept.append(keep)
+        parts = list(map(keep_rows, self.samples.parts, kept))
+        for part, name, keep in zip(parts, self.names, kept, strict=True):
+            if keep is not None:
+                check_rows(part, f"{name}, without its rows of NaN,")
+        return dataclasses.replace(self, samples=self.samples.holding(parts), kept=tuple(kept))
+
+    @functools.cached_property
+    def uncast(self) -> Samples:
+        """The rows that were kept, with every digit."""
+        return self.samples.holding(list(map(keep_rows, self.originals, self.kept)))
+
+    def numbers(self) -> list[tuple[int, Any, Any]]:
+        """The number of each numeric column, and its values before the cast and after it."""
+        pairs = enumerate(zip(columns_of(self.uncast), columns_of(self.samples), strict=True))
+        return [(i, original, column) for i, (original, column) in pairs if not is_non_numeric(column)]
+
+    def warn_of_lost_digits(self, is_read: IsRead) -> bool:
+        """Returns whether it warned."""
+        spoiled = [i for i, original, column in self.numbers() if loses_digits(original, column) and is_read(i)]
+        for i in spoiled:
+            labels = [
+                name + path for name, part in zip(self.names, self.originals, strict=True) for path, _ in _paths(part)
+            ]
+            warn_of_lost_digits(labels[i])
+        return bool(spoiled)
+
+
+def _numbered(tree: PyTree) -> PyTree:
+    def number(column: Any) -> Any:
+        if type(column) is not NonNumeric or not len(getattr(column._source, "shape", (1,))):
+            return column
+        return column._replace(_codes=np.arange(len(column._source), dtype=np.int32))
+
+    return jax.tree.map(number, tree, is_leaf=is_non_numeric)
+
+
+def _warn_of_a_list_of_rows(given: Any, n: int, name: str) -> None:
+    if type(given) is list and len(given) > n and not is_numbers(given):
+        warn(
+            f"{name} is a list of {len(given):,} arrays of {n:,} rows, and each array is read as a column. "
+            "If they are the observations, join them with np.stack."
+        )
+
+
+def load(data: Any, independent: bool = False, least: int = 2, name: str = "data") -> Loaded:
+    independent = options.flag("independent", independent)
+    if independent and not (isinstance(data, tuple | list) and data):
+        raise TypeError(f"With independent=True, data must be a tuple of samples, but got {options.describe(data)}.")
+    given = tuple(data) if independent else (data,)
+    names = tuple(f"data[{i}]" for i in range(len(given))) if independent else (name,)
+    originals = []
+    for sample, label in zip(given, names, strict=True):
+        columns = as_columns(sample, label)
+        if not jax.tree.leaves(columns) and not jax.tree.leaves(columns := _numbered(columns)):
+            refuse_non_numeric(columns)
+        check_rows(columns, label, least)
+        originals.append(columns)
+    if not independent:
+        _warn_of_a_list_of_rows(data, count_rows(originals[0]), name)
+    samples = Samples(jax.tree.map(narrow, tuple(originals)), independent)
+    return Loaded(given, tuple(originals), names, samples, (None,) * len(given))
+
+
+def read_whole(data: Any, name: str, least: int = 1) -> PyTree:
+    """Checked data, for a function that reads all of it."""
+    loaded = load(data, least=least, name=name)
+    refuse_non_numeric(loaded.samples)
+    loaded.screen(lambda _: True).warn_of_lost_digits(lambda _: True)
+    return loaded.samples.data
