@@ -103,9 +103,10 @@ def _influence_term_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
         return zero, jnp.zeros_like(zero)
     column = _sort(x, lax.stop_gradient(weights))
-    # Hall and Sheather's bandwidth, for the 95% level.
+    # Hall and Sheather's bandwidth, for the 95% level. Survey weights add up to far more than was observed.
+    n = jnp.minimum(column.total, len(x))
     z = math.sqrt(2) * lax.erf_inv(2 * jnp.clip(lax.stop_gradient(q), 1e-6, 1 - 1e-6) - 1)
-    reach = (1.5 * 1.96**2 * jnp.exp(-(z**2)) / (2 * math.pi) / (2 * z**2 + 1) / column.total) ** (1 / 3)
+    reach = (1.5 * 1.96**2 * jnp.exp(-(z**2)) / (2 * math.pi) / (2 * z**2 + 1) / n) ** (1 / 3)
     levels = jnp.clip(q + jnp.stack([-reach, reach]), 0, 1)
     low, high = jax.vmap(_quantile_of, (None, 0))(column, levels)
     slope = safe_divide(high - low, levels[1] - levels[0])

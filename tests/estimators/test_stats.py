@@ -117,6 +117,13 @@ def test_a_quantiles_influence_is_its_influence_function():
     close(jboot.influence(functools.partial(stats.quantile, q=0.75), x), expected, rtol=0.01)
 
 
+def test_survey_weights_do_not_narrow_a_quantiles_bandwidth():
+    x = scipy.stats.norm.ppf((np.arange(4000) + 0.5) / 4000)
+    weights = np.full(4000, 1e4)
+    slopes = weights.sum() * jax.grad(stats.median, 1)(x, weights)
+    close(slopes, (0.5 - (x <= 0)) / scipy.stats.norm.pdf(0), rtol=0.01)
+
+
 @pytest.mark.parametrize(
     ("call", "hint"),
     [
