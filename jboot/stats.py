@@ -4,7 +4,24 @@ Under whole weights each equals NumPy's function of the repeated rows. All are d
 and the weights.
 """
 
-from jboot._estimators.moments import corr, cov, mean, ratio, std, var
-from jboot._estimators.ranks import auc, max, median, min, quantile, trimmed_mean
+from jboot._estimators.moments import corr, cov, mean, ratio, skew, std, total, var
+from jboot._estimators.rank_sums import auc, spearman
+from jboot._estimators.ranks import max, median, min, quantile, trimmed_mean
 
-__all__ = ["auc", "corr", "cov", "max", "mean", "median", "min", "quantile", "ratio", "std", "trimmed_mean", "var"]
+__all__ = [
+    "auc",
+    "corr",
+    "cov",
+    "max",
+    "mean",
+    "median",
+    "min",
+    "quantile",
+    "ratio",
+    "skew",
+    "spearman",
+    "std",
+    "total",
+    "trimmed_mean",
+    "var",
+]

@@ -1,4 +1,4 @@
-"""Means and second moments. Each is weights times per-row features, so a batch is one matrix product."""
+"""Totals, means and higher moments. Each is weights times per-row features, so a batch is one matrix product."""
 
 import functools
 from typing import Any
@@ -44,23 +44,30 @@ def _weighted_sums(weights: Weights, features: Matrix) -> Vector:
     return (weights @ features[:, 0])[None] if features.shape[1] == 1 else weights @ features
 
 
-def weighted_mean(x: Array, weights: Weights) -> Array:
+def _sum_of_rows(x: Array, weights: Weights, averaged: bool) -> Array:
     """Centred at the sample's own mean, so that neither an offset nor a long sum costs digits."""
     columns, total = _columns(x), weights.sum()
     size = jnp.abs(lax.stop_gradient(columns)).mean(axis=0)
     clean = finite_or_zero(columns)
     centre = _centre(clean)
     centre = jnp.where(4 * jnp.abs(centre) > size[None], centre, 0)  # values of both signs need none
-    usual = centre[0] + _weighted_sums(weights, clean - centre) / total
+    if not averaged:  # a centre of a few bits leaves a total of whole numbers whole
+        centre = lax.reduce_precision(centre, jnp.finfo(x.dtype).nexp, mantissa_bits=3)
+    base, divisor = (centre[0], total) if averaged else (centre[0] * total, 1)
+    usual = base + _weighted_sums(weights, clean - centre) / divisor
 
     def uncentred() -> Vector:
         unbounded = [(~(sign * columns < jnp.inf)).astype(x.dtype) for sign in (1, -1)]  # NaN is both
         sums, up, down = (weights @ jnp.concatenate([clean, *unbounded], axis=1)).reshape(3, -1)
-        return sums / total + jnp.where(up > 0, jnp.inf, 0) - jnp.where(down > 0, jnp.inf, 0)
+        return sums / divisor + jnp.where(up > 0, jnp.inf, 0) - jnp.where(down > 0, jnp.inf, 0)
 
     # Outliers of weight 0 would swamp the other rows, and infinite ones would give 0 × inf.
-    swamped = _CANCELLATION * jnp.abs(usual) < jnp.abs(centre[0])
+    swamped = _CANCELLATION * jnp.abs(usual) < jnp.abs(base)
     return with_fallback(swamped | ~jnp.isfinite(size), uncentred, usual).reshape(x.shape[1:])
+
+
+def weighted_mean(x: Array, weights: Weights) -> Array:
+    return _sum_of_rows(x, weights, averaged=True)
 
 
 def _second_moments(x: Matrix, weights: Weights, crossed: bool) -> tuple[Array, Vector]:
@@ -85,6 +92,27 @@ def _second_moments(x: Matrix, weights: Weights, crossed: bool) -> tuple[Array, 
     return with_fallback(lost.any(), two_passes, usual), unit
 
 
+def _skewness(x: Matrix, weights: Weights) -> Vector:
+    clean, total = finite_or_zero(x), weights.sum()
+    deviations = clean - _centre(clean)
+    z = rescaled(deviations, magnitude(deviations)[None])
+    first, second, third = (weights @ jnp.concatenate([z, z**2, z**3], axis=1) / total).reshape(3, -1)
+    usual = jnp.stack([second - first**2, third - 3 * first * second + 2 * first**3])
+
+    def two_passes() -> Matrix:
+        anchor = lax.stop_gradient(x[jnp.argmax(weights)][None])  # makes a constant resample exactly zero
+        present = weights[:, None] > 0
+        unit = magnitude(jnp.where(present, x - anchor, 0))[None]
+        d = rescaled(jnp.where(present | (jnp.abs(x - anchor) < 1e6 * unit), x - anchor, 0), unit)
+        d = d - (weights @ d / total)[None]
+        return jnp.stack([weights @ d**2, weights @ d**3]) / total
+
+    lost = (first**2 > _CANCELLATION ** (2 / 3) * usual[0]) | ~jnp.isfinite(x).all(axis=0)
+    variance, third = with_fallback(lost.any(), two_passes, usual)
+    spread = jnp.sqrt(jnp.where(variance > 0, variance, 1))
+    return jnp.where(variance > 0, third / spread / spread / spread, jnp.nan)
+
+
 def _correction(weights: Weights, ddof: float) -> Scalar | float:
     if ddof == 0:
         return 1.0
@@ -95,6 +123,16 @@ def _correction(weights: Weights, ddof: float) -> Scalar | float:
 @compiled
 def _mean(data: PyTree, weights: Weights) -> PyTree:
     return jax.tree.map(lambda x: weighted_mean(x, weights), data)
+
+
+@compiled
+def _total(data: PyTree, weights: Weights) -> PyTree:
+    return jax.tree.map(lambda x: _sum_of_rows(x, weights, averaged=False), data)
+
+
+@compiled
+def _skew(data: PyTree, weights: Weights) -> PyTree:
+    return jax.tree.map(lambda x: _skewness(_columns(x), weights).reshape(x.shape[1:]), data)
 
 
 @compiled
@@ -156,6 +194,16 @@ def mean(data: Any, weights: Any = None) -> PyTree:
     return _plain_mean(data) if weights is None else _mean(data, checked)
 
 
+def total(data: Any, weights: Any = None) -> PyTree:
+    """The sum of weights × data along axis 0. Under survey weights it estimates the population's total.
+
+    Examples:
+        >>> float(jboot.stats.total([1.0, 2.0, 4.0], [10, 0, 5]))
+        30.0
+    """
+    return _total(*rows_and_weights(data, weights))
+
+
 def var(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
     """The weighted variance along axis 0, divided by the total weight less `ddof`.
 
@@ -174,6 +222,16 @@ def std(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
         2.0
     """
     return _spread(*rows_and_weights(data, weights, shift=True), ddof=_ddof(ddof), root=True)
+
+
+def skew(data: Any, weights: Any = None) -> PyTree:
+    """The weighted skewness along axis 0, with no correction for bias, as SciPy's. NaN for a constant column.
+
+    Examples:
+        >>> round(float(jboot.stats.skew([1.0, 2.0, 6.0])), 4)
+        0.5952
+    """
+    return _skew(*rows_and_weights(data, weights, shift=True))
 
 
 def cov(data: Any, weights: Any = None, *, ddof: float = 0) -> Array:

@@ -1,21 +1,18 @@
 """Estimators that depend on the order of the rows. The sort ignores the weights, so it runs once."""
 
-import builtins
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jboot._core.gathers import take, take_shared
 from jboot._core.numerics import along_rows, epsilon, finite_or_zero, float_dtype, safe_divide
-from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
-from jboot._estimators.arguments import frequencies, pair_of_vectors, rows_and_weights
+from jboot._estimators.arguments import frequencies, rows_and_weights
 from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._random.rows import argsort
@@ -160,17 +157,6 @@ def _extreme(data: PyTree, weights: Weights, sign: int) -> PyTree:
     return jax.tree.map(of_leaf, data)
 
 
-@compiled
-def _auc(labels: Vector, scores: Vector, weights: Weights) -> Scalar:
-    order = argsort(scores)
-    ranked, positive, masses = scores[order], labels[order] == 1, take(weights, order)
-    hits = jnp.where(positive, masses, 0)
-    beaten = jnp.pad(jnp.cumsum(masses - hits), (1, 0))
-    below, up_to = (take(beaten, jnp.searchsorted(ranked, ranked, side=side)) for side in ("left", "right"))
-    invalid = (jnp.isnan(scores) | ((labels != 0) & (labels != 1))) & (weights > 0)
-    return jnp.where(invalid.any(), jnp.nan, (hits * (below + up_to)).sum() / (2 * hits.sum() * beaten[-1]))
-
-
 def quantile(data: Any, weights: Any = None, *, q: Any) -> PyTree:
     """The weighted quantile along axis 0, which under whole weights is NumPy's default.
 
@@ -223,17 +209,3 @@ def max(data: Any, weights: Any = None) -> PyTree:
         2.0
     """
     return _extreme(*rows_and_weights(data, weights), sign=1)
-
-
-def auc(data: Any, weights: Any = None) -> Array:
-    """The area under the ROC curve of `(labels, scores)`, ties counting half. NaN if a class is absent.
-
-    Examples:
-        >>> float(jboot.stats.auc(([0, 0, 1, 1], [0.1, 0.4, 0.35, 0.8])))
-        0.75
-    """
-    data, weights = rows_and_weights(data, weights)
-    labels, scores = pair_of_vectors(data, ("labels", "scores"))
-    if is_concrete(labels) and (stray := set(np.unique(labels[labels == labels]).tolist()) - {0, 1}):
-        raise ValueError(f"auc takes (labels, scores) with labels of 0 and 1, but one is {builtins.max(stray):g}.")
-    return _auc(labels, scores, weights)

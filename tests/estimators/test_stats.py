@@ -61,14 +61,36 @@ def test_weights_that_sum_to_one_are_scaled_up_and_nan_propagates(ours, theirs):
 
 @quick
 @given(values, counts)
+def test_total_and_skew(x, w):
+    rows = repeated(x, w)
+    assert stats.total(x, w).tolist() == rows.sum(axis=0).tolist()
+    varies = np.ptp(rows, axis=0) > 0
+    close(stats.skew(x, w)[varies], [scipy.stats.skew(column) for column in rows.T[varies]])
+    assert np.isnan(stats.skew(x, w)[~varies]).all()
+
+
+@pytest.mark.parametrize("intruder", [1e30, np.inf, np.nan])
+def test_total_and_skew_ignore_a_row_of_weight_zero_in_32_bits(intruder, x32):
+    x, w = (1e4 + SKEWED[:18].reshape(9, 2)).astype("float32"), np.arange(9.0) % 3
+    rows = repeated(x.astype(float), w)
+    for x[0] in (1e4, intruder):
+        close(stats.skew(x, w), scipy.stats.skew(rows), atol=1e-5)
+        close(stats.total(x, w), rows.sum(axis=0), rtol=1e-6)
+    assert stats.total(x, 0 * w).tolist() == [0, 0]
+
+
+@quick
+@given(values, counts)
 def test_pairs(x, w):
     rows = repeated(x, w)
     close(stats.cov(x, w, ddof=1), np.cov(rows.T))
     close(stats.ratio((x[:, 0], x[:, 1] + 11), w), rows[:, 0].mean() / (rows[:, 1].mean() + 11))
     if np.ptp(rows, axis=0).all():
         close(stats.corr(tuple(x.T), w), np.corrcoef(rows.T)[0, 1])
+        close(stats.spearman(tuple(x.T), w), scipy.stats.spearmanr(*rows.T).statistic)
     else:
         assert np.isnan(stats.corr(tuple(x.T), w))
+        assert np.isnan(stats.spearman(tuple(x.T), w))
     hits, misses = rows[rows[:, 0] > 0, 1], rows[rows[:, 0] <= 0, 1]
     if len(hits) and len(misses):
         close(
@@ -101,7 +123,9 @@ def test_a_far_subgroup_keeps_its_variance_in_32_bits(x32):
     close(stats.var(x, x > 100), x[30:].astype(float).var(), rtol=1e-5)
 
 
-@pytest.mark.parametrize("estimator", [stats.mean, stats.std, stats.trimmed_mean, stats.median])
+@pytest.mark.parametrize(
+    "estimator", [stats.mean, stats.total, stats.std, stats.skew, stats.trimmed_mean, stats.median]
+)
 def test_gradients(estimator):
     w, direction = 1.03 + SKEWED[::-1], np.cos(np.arange(30.0))
     in_data, in_weights = jax.jit(jax.grad(estimator, (0, 1)))(SKEWED, w)
