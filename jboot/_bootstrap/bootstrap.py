@@ -5,7 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jboot._bootstrap.result import Result, RunInfo, make_result
+from jboot._bootstrap.info import RunInfo, describe_run
+from jboot._bootstrap.result import Result, make_result
 from jboot._bootstrap.spec import RunSpec
 from jboot._core.numerics import float_dtype, leaves_like
 from jboot._core.tracing import library_call, to_device
@@ -22,7 +23,7 @@ from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._inputs.text import refuse_non_numeric
-from jboot._schemes.base import SCALINGS, Scheme
+from jboot._schemes.base import SCALINGS, Default, Scheme
 from jboot._schemes.problem import as_schemes, make_resampler, prepare, warn_of_nan
 from jboot._schemes.resampler import Resampler, draws, require_plain_form, require_weights
 
@@ -74,13 +75,7 @@ def bootstrap(
     schemes, n_rows = as_schemes(scheme, len(loaded.given), independent), sum(loaded.samples.sizes)
     estimator, resampler, loaded = prepare(seed, estimator, loaded, schemes, n_resamples, nan_policy)
     resampler = resampler._replace(samples=replicated(resampler.samples, execution.mesh))
-    info = RunInfo(
-        description=" and ".join(dict.fromkeys(map(repr, resampler.schemes))),
-        method=resampler.scheme._method(),
-        bias_power=2 if resampler.scheme._rate() == 0.5 else 1,  # a smooth estimator's bias is of order 1/n
-        n_units=min(group.n_units for group in resampler.groups()),
-        n_omitted=n_rows - sum(resampler.samples.sizes),
-    )
+    info = describe_run(resampler, scaling, n_omitted=n_rows - sum(resampler.samples.sizes))
     scale = resampler.constant(scaling)
     spec = RunSpec(estimator, resampler, n_resamples, execution, None if estimator.host is None else loaded.samples)
     replicates, estimate, estimator = spec.run()
@@ -179,4 +174,4 @@ def from_replicates(estimate: Any, replicates: Any, *, scale: float = 1.0) -> Re
         raise ValueError("replicates holds no array. Pass the replicates, stacked on axis 0.")
     estimate, replicates = to_device((jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, stacks)))
     constant = scale if isinstance(scale, jax.Array) else np.asarray(scale, float_dtype())
-    return make_result(estimate, replicates, constant, RunInfo("given replicates", "percentile"))
+    return make_result(estimate, replicates, constant, RunInfo("given replicates", Default("percentile")))

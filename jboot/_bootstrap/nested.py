@@ -76,6 +76,12 @@ def calibration_share(
     return share_below(inner, target[:, None], tie_tolerance(value[:, None], inner))[:, 0]
 
 
+def influence_at(estimator: Estimator, resampler: Resampler, b: Index, *, size: int) -> tuple[Vector, Vector]:
+    """The standard errors and accelerations of resample b − 1, and for b = 0 of the sample: one program for both."""
+    units = [jnp.where(b == 0, 1, w) for w in resampler.unit_weights(jnp.maximum(b - 1, 0))]
+    return delta_method(estimator, resampler.samples, units, resampler.groups(), size)
+
+
 def std_error_at(
     estimator: Estimator,
     source: Estimator | None,
@@ -88,7 +94,8 @@ def std_error_at(
 ) -> Vector:
     """The standard error on a sample or a resample, by any means but a nested bootstrap."""
     if kind == "influence":
-        return delta_method(estimator, samples, weights, groups, size)[0]
+        assert weights is None  # `influence_at` serves the schemes that draw weights
+        return delta_method(estimator, samples, None, groups, size)[0]
     if kind == "jackknife":
         return jackknife_spread(estimator, samples, weights, groups)
     assert source is not None

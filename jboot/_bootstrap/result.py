@@ -9,11 +9,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from jboot._bootstrap.info import RunInfo
+from jboot._bootstrap.methods import Method, choose_method, completed
 from jboot._bootstrap.spec import RunSpec
 from jboot._core.alerts import warn
 from jboot._core.gathers import take_rows
 from jboot._core.numerics import count_rows, float_dtype, ravel_on_host
-from jboot._core.records import Record, static
+from jboot._core.records import Record
 from jboot._core.tracing import is_concrete, is_eager, library_call, require_concrete, to_device
 from jboot._core.types import Index, PyTree
 from jboot._driver.driver import run_resamples
@@ -28,19 +30,8 @@ from jboot._reductions import distribution, limits
 from jboot._reductions.diagnostics import count_failures, report_diagnostics, report_failures
 from jboot._reductions.dispatch import Diagnosed
 from jboot._reductions.distribution import Distribution, like_estimate, per_component
-from jboot._reductions.intervals import EXPANDABLE, METHODS, STUDENTIZED
 from jboot._reductions.limits import Interval
 from jboot._report.summary import Summary, summarise
-
-
-class RunInfo(Record):
-    """How the replicates came about."""
-
-    description: str = static()
-    method: str = static()  # what "auto" stands for
-    bias_power: int = static(default=2)  # of the scale C
-    n_units: int | None = static(default=None)  # rows or clusters, in the smallest sample
-    n_omitted: int = static(default=0)
 
 
 def _mapped(function: AnyFunction, estimate: PyTree, replicates: PyTree, b: Index) -> PyTree:
@@ -155,13 +146,18 @@ class Result(Record):
         """The estimate less its bias. It rarely pays while the bias is under a quarter of a standard error."""
         return self._bias(None, corrected=True)
 
+    def _spread(self, ddof: Any, squared: bool) -> PyTree:
+        self._info.warn_of_small_strata()
+        ddof = options.number("ddof", ddof, 0, ends="[)")
+        return distribution.spread(self._distribution(), ddof=ddof, squared=squared)
+
     def variance(self, *, ddof: float = 1) -> PyTree:
         """C² var(t*)."""
-        return distribution.spread(self._distribution(), ddof=options.number("ddof", ddof, 0, ends="[)"), squared=True)
+        return self._spread(ddof, squared=True)
 
     def std_error(self, *, ddof: float = 1) -> PyTree:
         """The square root of `variance`."""
-        return distribution.spread(self._distribution(), ddof=options.number("ddof", ddof, 0, ends="[)"), squared=False)
+        return self._spread(ddof, squared=False)
 
     def mse(self, *, target: Any = None) -> PyTree:
         """C² mean((t* − target)²), with the estimate as the default target."""
@@ -189,42 +185,12 @@ class Result(Record):
         upper = options.choice("side", side, ("upper", "lower")) == "upper"
         return distribution.tail_mean(self._distribution(), options.probabilities("q", q), upper=upper)
 
-    def _method(self, method: Any) -> str:
-        method = options.choice("method", method, ("auto", *METHODS))
-        return self._info.method if method == "auto" else method
+    def _method(self, method: Any, expand: Any = False) -> Method:
+        self._distribution()
+        return choose_method(method, expand, self._info, self._spec, self.estimate)
 
-    def _expand_for(self, expand: Any, method: str) -> int | None:
-        if not options.flag("expand", expand):
-            return None
-        if method not in EXPANDABLE:
-            raise ValueError(f"expand=True applies to {', '.join(EXPANDABLE)}, but the method is {method!r}.")
-        if self._info.n_units is None:
-            raise ValueError("expand=True needs the sample's size, which from_replicates does not know.")
-        return self._info.n_units
-
-    def _distribution_for(
-        self, method: str, std_error: Any = "auto", acceleration: Any = "auto", n_inner: Any = None
-    ) -> Distribution:
-        found, sources = self._distribution(), ("auto", "influence", "jackknife")
-        if not callable(std_error):
-            std_error = options.choice("std_error", std_error, (*sources, "bootstrap"), " or a function")
-        if isinstance(acceleration, str) or acceleration is None:
-            acceleration = options.choice("acceleration", acceleration, sources, " or a number")
-        if n_inner is not None:
-            n_inner = options.whole_number("n_inner", n_inner, least=2)
-        if method == "bca" and isinstance(acceleration, str):
-            with self._rerun("BCa", "Pass a number as acceleration, or use 'bc'.") as spec:
-                return found._replace(acceleration=spec.acceleration(self.estimate, acceleration))
-        if method == "bca":
-            return found._replace(acceleration=like_estimate(acceleration, self.estimate, "acceleration"))
-        if method in STUDENTIZED:
-            with self._rerun(f"The method {method!r}") as spec:
-                own, inner = spec.std_errors(self.estimate, std_error, n_inner or 100)
-            return found._replace(std_error=distribution.flat_spread(found) if own is None else own, inner=inner)
-        if method == "calibrated":
-            with self._rerun("The method 'calibrated'") as spec:
-                return found._replace(inner=spec.calibration(self.estimate, self.scale, n_inner or 200))
-        return found
+    def _distribution_for(self, method: Method, *sources: Any) -> Distribution:
+        return completed(self._distribution(), method, self._info, self._rerun, *sources)
 
     @library_call
     def interval(
@@ -243,8 +209,8 @@ class Result(Record):
         Args:
             level: The confidence level, such as 0.95.
             method: "normal", "percentile", "basic", "bc", "bca", "studentized", "symmetric",
-                "symmetric_studentized" or "calibrated". "auto" is the scheme's default, which a later
-                release may change for a more accurate one.
+                "symmetric_studentized", "calibrated" or "guarded". "auto" is the most accurate one that is
+                cheap for the case; `summary` names it, and a later release may choose a better one.
             alternative: "two-sided", "less" (low is -inf) or "greater" (high is +inf).
             expand: Widen the methods from "normal" to "bca" for a small sample (Hesterberg 2015).
             std_error: For the studentized methods: "influence", "jackknife", "bootstrap" or an estimator of
@@ -253,13 +219,12 @@ class Result(Record):
                 is a gradient, else "jackknife".
             n_inner: Nested resamples: by default 100 for a standard error, and 200 for "calibrated".
         """
-        method, alternative = self._method(method), options.choice("alternative", alternative, options.ALTERNATIVES)
-        p, z = limits.limit_levels(level, alternative, self._expand_for(expand, method))
-        found = self._distribution_for(method, std_error, acceleration, n_inner)
-        outcome = limits.interval(
-            found, p, z, method=method, alternative=alternative, checks=self._checks(level, alternative)
-        )
-        return self._checked(outcome, method, is_interval=True)
+        alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
+        chosen = self._method(method, expand)
+        levels, checks = chosen.levels(level, alternative), self._checks(level, alternative)
+        found = self._distribution_for(chosen, std_error, acceleration, n_inner)
+        outcome = limits.interval(found, levels, method=chosen.name, alternative=alternative, checks=checks)
+        return self._checked(outcome, chosen.name, is_interval=True)
 
     def band(self, level: float = 0.95) -> Interval:
         """Limits that hold for all components at once, from the largest standardised deviation."""
@@ -279,24 +244,22 @@ class Result(Record):
         n_inner: int | None = None,
     ) -> PyTree:
         """The least 1 − level at which `interval`, with the same options, leaves out `null`."""
-        method, alternative = self._method(method), options.choice("alternative", alternative, options.ALTERNATIVES)
-        expand_for, nulls = self._expand_for(expand, method), per_component(null, self.estimate, "null")
-        found = self._distribution_for(method, std_error, acceleration, n_inner)
+        alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
+        chosen, nulls = self._method(method, expand), per_component(null, self.estimate, "null")
+        found = self._distribution_for(chosen, std_error, acceleration, n_inner)
         outcome = limits.pvalue(
-            found, nulls, method=method, alternative=alternative, expand_for=expand_for, checks=self._checks()
+            found, nulls, chosen.expansion, method=chosen.name, alternative=alternative, checks=self._checks()
         )
-        return self._checked(outcome, method)
+        return self._checked(outcome, chosen.name)
 
     @library_call
     def mc_error(self, level: float = 0.95, method: str = "auto") -> Interval:
         """The standard deviation of each end of `interval` from one key to another."""
-        method = self._method(method)
-        p, z = limits.limit_levels(level, "two-sided", None)
-        found = self._distribution_for(method)
-        self._checked(
-            limits.interval(found, p, z, method=method, alternative="two-sided", checks=limits.Checks()), method
-        )
-        return limits.mc_error(found, p, z, method)
+        chosen = self._method(method)
+        levels, found = chosen.levels(level), self._distribution_for(chosen)
+        outcome = limits.interval(found, levels, method=chosen.name, alternative="two-sided", checks=limits.Checks())
+        self._checked(outcome, chosen.name)
+        return limits.mc_error(found, levels, chosen.name)
 
     @library_call
     def extend(self, n_more: int) -> "Result":
@@ -329,7 +292,7 @@ class Result(Record):
     def summary(self, level: float = 0.95, method: str = "auto") -> Summary:
         """A table that prints as text, shows as HTML in a notebook, and has `to_dict()`."""
         require_concrete((self.estimate, self.replicates, level), "A summary or a plot")
-        method, info = self._method(method), self._info
+        title, info = self._method(method).title, self._info
         low, high = self.interval(level, method)
         columns = {
             "bias": self.bias(),
@@ -338,7 +301,7 @@ class Result(Record):
             "high": high,
             "n_failed": self.n_failed,
         }
-        return summarise(self.estimate, columns, info.description, self.n_resamples, level, method, info.n_omitted)
+        return summarise(self.estimate, columns, info.description, self.n_resamples, level, title, info.n_omitted)
 
     def plot(self, level: float = 0.95, method: str = "auto") -> Any:
         """A matplotlib figure: a histogram and a normal quantile plot of each component, or a forest plot."""

@@ -3,12 +3,12 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jboot._bootstrap.nested import calibration_share, resample_std_error, std_error_at
+from jboot._bootstrap.nested import calibration_share, influence_at, resample_std_error, std_error_at
 from jboot._core.alerts import warn
 from jboot._core.numerics import epsilon, finite_or_zero, float_dtype, ravel_on_host
 from jboot._core.records import Record, static
@@ -26,6 +26,7 @@ from jboot._functions.tasks import Task, compiled
 from jboot._influence.deletion import jackknife_acceleration
 from jboot._influence.influence import NO_GRADIENT, all_finite, count_components, delta_method
 from jboot._inputs.data import Samples
+from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.moments import deviation
 from jboot._schemes.problem import checked_estimator, estimate_and_replicates
@@ -33,6 +34,19 @@ from jboot._schemes.resampler import Resampler, require_weights
 
 _COMPARED = 1000  # replicates, from whose spread comes the tolerance for a changed function
 _std_error_at = compiled(std_error_at)
+
+
+class Errors(NamedTuple):
+    """What a second pass found."""
+
+    std_error: Vector | None  # on the sample; None where it is the replicates' own spread
+    acceleration: Vector | None = None
+    inner: Matrix | None = None  # the standard errors on each resample
+
+
+@reduction
+def _sample_and_resamples(std_errors: Matrix, accelerations: Matrix) -> Errors:
+    return Errors(std_errors[0], accelerations[0], std_errors[1:])
 
 
 def _excess_weights(resampler: Resampler, b: Index) -> Outputs:
@@ -106,29 +120,42 @@ class RunSpec(Record):
         excess = run_resamples(Task(_excess_weights, self.resampler), self.n_resamples, self._later).summed
         return _at_mean_weights(self.estimator, self.resampler.samples, excess, float(self.n_resamples))
 
-    def _from_gradient(self, estimate: PyTree, option: str, source: str) -> tuple[Vector, Vector] | None:
-        """The standard error and the acceleration, if the gradient was asked for or is usable."""
+    def has_gradient(self) -> bool:
+        return has_weight_gradient(self.estimator, self.resampler.samples)
+
+    def _influence(self, size: int, of_resamples: bool) -> Errors:
+        resampler = self.resampler
+        if of_resamples and not resampler.scheme._makes_data:
+            task = Task(influence_at, self.estimator, resampler, size=size)
+            return _sample_and_resamples(*map_resamples(task, self.n_resamples + 1, self._later))
+        found = Errors(*delta_method(self.estimator, resampler.samples, None, resampler.groups(), size))
+        return found._replace(inner=self._inner_errors(None, resampler, "influence", size)) if of_resamples else found
+
+    def _from_gradient(self, estimate: PyTree, option: str, source: str, as_it_is: bool) -> Errors | None:
+        """What the gradient gives, if it was asked for or is usable. `as_it_is` takes one that is not finite too."""
         if source not in ("auto", "influence"):
             return None
-        samples, cause = self.resampler.samples, NO_GRADIENT
-        if has_weight_gradient(self.estimator, samples):
-            found = delta_method(self.estimator, samples, None, self.resampler.groups(), count_components(estimate))
-            if all_finite(found):
+        cause = NO_GRADIENT
+        if self.has_gradient():
+            found = self._influence(count_components(estimate), of_resamples=option == "std_error")
+            if (as_it_is and source == "auto") or all_finite((found.std_error, found.acceleration)):
                 return found
             cause = "needs a finite gradient in the weights, but on this sample it is not."
         if source == "influence":
             raise ValueError(f"{option}='influence' {cause} Pass {option}='jackknife'.")
         return None
 
-    def acceleration(self, estimate: PyTree, source: str) -> Vector:
-        resampler = self.resampler
-        if resampler.scheme._makes_data:
+    def require_rows(self) -> None:
+        if (scheme := self.resampler.scheme)._makes_data:
             raise ValueError(
-                f"BCa's acceleration comes from independent rows, so it is unknown under {resampler.scheme}. "
+                f"BCa's acceleration comes from independent rows, so it is unknown under {scheme}. "
                 "Use 'basic', 'bc' or 'studentized', or pass a number as acceleration."
             )
-        if (found := self._from_gradient(estimate, "acceleration", source)) is not None:
-            return found[1]
+
+    def acceleration(self, estimate: PyTree, source: str, as_it_is: bool) -> Vector | None:
+        if (found := self._from_gradient(estimate, "acceleration", source, as_it_is)) is not None:
+            return found.acceleration
+        resampler = self.resampler
         return jackknife_acceleration(
             self.estimator, estimate, resampler.samples, resampler.groups(), resampler.seed, self._later
         )
@@ -145,20 +172,24 @@ class RunSpec(Record):
         function = with_layout(function, resampler.samples)
         return checked_estimator(function, resampler.samples, not resampler.scheme._makes_data), resampler
 
-    def std_errors(self, estimate: PyTree, source: Any, n_inner: int) -> tuple[Vector | None, Matrix]:
-        """se on the sample, or None where it is the result's own, and se* on each resample."""
+    def _inner_errors(
+        self, function: Estimator | None, resampler: Resampler, kind: str, size: int, n_inner: int = 0
+    ) -> Matrix:
+        task = Task(resample_std_error, self.estimator, function, resampler, kind=kind, size=size, n_inner=n_inner)
+        return map_resamples(task, self.n_resamples, self._later)
+
+    def std_errors(self, estimate: PyTree, source: Any, n_inner: int, as_it_is: bool) -> Errors:
         function, resampler, on_sample, size = None, self.resampler, None, count_components(estimate)
         if callable(source):
             kind, (function, resampler) = "function", self._with_function(source)
-        elif (found := self._from_gradient(estimate, "std_error", source)) is not None:
-            kind, on_sample = "influence", found[0]
+        elif (found := self._from_gradient(estimate, "std_error", source, as_it_is)) is not None:
+            return found
         else:
             kind = "bootstrap" if source == "auto" else source
-        if kind in ("function", "jackknife"):
+        if kind != "bootstrap":
             groups = resampler.groups()
             on_sample = _std_error_at(self.estimator, function, resampler.samples, None, groups, kind=kind, size=size)
-        task = Task(resample_std_error, self.estimator, function, resampler, kind=kind, size=size, n_inner=n_inner)
-        return on_sample, map_resamples(task, self.n_resamples, self._later)
+        return Errors(on_sample, inner=self._inner_errors(function, resampler, kind, size, n_inner))
 
     def calibration(self, estimate: PyTree, scale: Scalar, n_inner: int) -> Matrix:
         task = Task(

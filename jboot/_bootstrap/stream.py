@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jboot._bootstrap.result import Result, RunInfo, make_result, map_statistic
+from jboot._bootstrap.info import RunInfo, expansion_for
+from jboot._bootstrap.result import Result, make_result, map_statistic
 from jboot._core.numerics import float_dtype, ravel_on_host, unravel
 from jboot._core.tracing import is_eager, library_call, to_device
 from jboot._core.types import Index, Key, Matrix, PyTree, Seed, Vector
@@ -33,7 +34,7 @@ from jboot._random.counts import poisson_counts
 from jboot._random.threefry import child_seed
 from jboot._reductions.diagnostics import warn_of_coarse_rounding
 from jboot._reductions.moments import deviation, root_mean_square
-from jboot._schemes.base import Draw
+from jboot._schemes.base import Default, Draw
 from jboot._schemes.independent import Poisson
 from jboot._schemes.precision_check import check_function_precision
 
@@ -198,7 +199,7 @@ def bootstrap_stream(
         raise ValueError(f"batches must hold at least 2 rows, but held {n}. A generator can be read only once.")
     with np.errstate(invalid="ignore"):
         means = sums[:, 1:] / sums[:, :1]
-    info = RunInfo(f"Poisson stream of {n:,} rows", "percentile", n_units=n)
+    info = RunInfo(f"Poisson stream of {n:,} rows", Default("percentile"), expansion_for(n - 1, n))
 
     def as_trees(means: Any) -> tuple[PyTree, PyTree]:
         return to_device((unravel(means[0], totals.like), unravel(means[1:], totals.like)))

@@ -53,10 +53,10 @@ class Trace:
 class _Rewriter(Inliner):
     """Opens every `jit`, notes which values depend on the resample's number, and replaces some steps."""
 
-    def __init__(self, number: Slot, fallbacks: bool, native_sorts: bool) -> None:
+    def __init__(self, varying: Iterable[Slot], fallbacks: bool, native_sorts: bool) -> None:
         super().__init__()
         self._fallbacks, self._native_sorts = fallbacks, native_sorts
-        self.varying = {number}
+        self.varying = set(varying)
         self.fallback_flags: dict[Value, None] = {}  # an ordered set
         self._flags_behind: dict[Slot, Value] = {}
         self._marks: dict[Slot, tuple[str, list[Value]]] = {}
@@ -120,7 +120,7 @@ class Program:
     def __init__(self, trace: Trace, fallbacks: bool = True, native_sorts: bool = False) -> None:
         self.trace = trace
         *self._arguments, self._number = (Slot(aval) for aval in trace.jaxpr.in_avals)
-        each, once = (_Rewriter(self._number, fallbacks, native_sorts) for _ in range(2))
+        each, once = (_Rewriter([self._number], fallbacks, native_sorts) for _ in range(2))
         self._outputs = each.inline(trace.jaxpr, [*self._arguments, self._number])
         self._once = once.inline(trace.once, self._arguments)
         self._constants, self.varying = each.constants | once.constants, each.varying
@@ -148,3 +148,13 @@ class Program:
         outputs = jax.tree.unflatten(jax.tree.structure(self.trace.shapes._replace(once=None)), values)
         flags = [jnp.any(flag) for flag in evaluate([], known, self._flags)]
         return outputs, functools.reduce(jnp.logical_or, flags) if flags else None
+
+
+def rewritten(function: Callable[[PyTree], Array], argument: PyTree) -> Array:
+    """`function(argument)` with the cheaper steps in place already, so that its derivative is cheaper too."""
+    traced, leaves = jax.make_jaxpr(function)(argument), jax.tree.leaves(argument)
+    arguments = [Slot(aval) for aval in traced.in_avals]
+    rewriter = _Rewriter(arguments, fallbacks=True, native_sorts=False)
+    outputs = rewriter.inline(traced, arguments)
+    known = dict(zip(arguments, leaves, strict=True)) | rewriter.constants
+    return evaluate(needed_for(outputs, rewriter.steps, effects=True), known, outputs)[0]

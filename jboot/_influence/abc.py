@@ -24,7 +24,8 @@ from jboot._influence.influence import (
     spread_and_acceleration,
 )
 from jboot._inputs.data import Samples
-from jboot._reductions.limits import Interval, limit_levels
+from jboot._reductions.levels import levels_of
+from jboot._reductions.limits import Interval
 from jboot._schemes.groups import Groups
 from jboot._schemes.problem import estimate_of
 
@@ -71,7 +72,7 @@ def abc_interval(estimator: Any, data: Any, level: float = 0.95) -> Interval:
         >>> [round(float(end), 1) for end in jboot.abc_interval(jboot.stats.mean, hours)]
         [57.2, 226.7]
     """
-    z = limit_levels(level, "two-sided", None)[1][0]
+    z = levels_of(level).z[0]
     estimator, samples = differentiable(estimator, data, False, "abc_interval")
     estimate = estimate_of(estimator, samples)
     bias = run_resamples(Task(_bias_term, estimator, samples), samples.sizes[0]).summed

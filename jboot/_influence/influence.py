@@ -1,5 +1,6 @@
 """Influence values from the estimator's gradient in its weights, and what follows from them."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +10,12 @@ import numpy as np
 from jax import Array, lax
 
 from jboot._core.alerts import warn
-from jboot._core.numerics import epsilon, magnitude, ravel, rescaled, safe_divide, safe_sqrt, unravel
-from jboot._core.tracing import is_concrete, library_call
-from jboot._core.types import Index, PyTree, Scalar, Vector, Weights
+from jboot._core.numerics import epsilon, float_dtype, magnitude, ravel, rescaled, safe_divide, safe_sqrt, unravel
+from jboot._core.tracing import is_concrete, is_eager, library_call
+from jboot._core.types import Index, PyTree, Scalar, Vector
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
+from jboot._driver.program import rewritten
 from jboot._functions.estimators import Estimator, as_estimator
 from jboot._functions.inspection import has_weight_gradient
 from jboot._functions.tasks import Task
@@ -23,6 +25,7 @@ from jboot._reductions.dispatch import reduction
 from jboot._schemes.groups import Groups
 from jboot._schemes.problem import estimate_of, prepare_unsampled
 
+_AT_ONCE = 8  # components; inside another program, so few need no loop of their own
 NO_GRADIENT = (
     "needs an estimator f(data, weights) that JAX can differentiate in its weights, in reverse mode. This one "
     "is plain, runs on the host, or has no such derivative."
@@ -47,29 +50,35 @@ def spread_and_acceleration(u: Vector, weights: Vector) -> tuple[Scalar, Scalar]
 
 
 def gradient_influence(
-    estimator: Estimator, samples: Samples, weights: Sequence[Weights], groups: Sequence[Groups], j: Index
+    estimator: Estimator, samples: Samples, units: Sequence[Vector], groups: Sequence[Groups], j: Index
 ) -> list[Vector]:
-    """u of component j, for each sample."""
-    value, pull_back = jax.vjp(lambda w: ravel(estimator(samples, w)), tuple(weights))
+    """u of component j, for each sample, given the weight of each unit."""
+
+    def of_units(units: Sequence[Vector]) -> Vector:
+        return ravel(estimator(samples, [group.to_rows(w) for group, w in zip(groups, units, strict=True)]))
+
+    by_totals = any(group.small for group in groups)
+    value, pull_back = jax.vjp(functools.partial(rewritten, of_units) if by_totals else of_units, tuple(units))
     (gradients,) = pull_back((lax.iota(jnp.int32, len(value)) == j).astype(value.dtype))
-    each = zip(gradients, weights, groups, strict=True)
-    return [centred(group.add_by_unit(g), group.unit_weights(w), group) for g, w, group in each]
+    return list(map(centred, gradients, units, groups))
 
 
 def _summary(
-    estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Groups], j: Index
+    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Groups], j: Index
 ) -> tuple[Scalar, Scalar]:
-    weights = weights or samples.ones()
-    u = gradient_influence(estimator, samples, weights, groups, j)
-    units = [group.unit_weights(w) for w, group in zip(weights, groups, strict=True)]
+    units = units or [jnp.ones(group.n_units, float_dtype()) for group in groups]
+    u = gradient_influence(estimator, samples, units, groups, j)
     return spread_and_acceleration(jnp.concatenate(u), jnp.concatenate(units))
 
 
 def delta_method(
-    estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Groups], size: int
+    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Groups], size: int
 ) -> tuple[Vector, Vector]:
     """The standard error and the acceleration of each of `size` components."""
-    return map_resamples(Task(_summary, estimator, samples, weights, tuple(groups)), size, Execution(progress=False))
+    task = Task(_summary, estimator, samples, units, tuple(groups))
+    if size <= _AT_ONCE and not is_eager():
+        return jax.vmap(task)(np.arange(size, dtype=np.int32))
+    return map_resamples(task, size, Execution(progress=False))
 
 
 def _values(estimator: Estimator, samples: Samples, j: Index) -> list[Vector]:

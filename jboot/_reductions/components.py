@@ -44,6 +44,7 @@ class Components:
     acceleration: PerComponent | None = None
     std_error: PerComponent | None = None
     inner: Replicates | None = None  # each resample's standard error or, for calibration, its share U
+    falls_back: bool = False  # on a simpler method, where the acceleration or the standard error is of no use
 
     @property
     def xp(self) -> Any:
@@ -84,6 +85,13 @@ class Components:
 
     def quantiles(self, levels: Array) -> Array:
         return self.rescale(quantiles(self.replicates, levels))
+
+    def extremes(self) -> tuple[PerComponent, PerComponent]:
+        """The least and the greatest rescaled replicate."""
+        xp, failed = self.xp, self.replicates != self.replicates
+        least = xp.where(failed, np.inf, self.replicates).min(axis=1, keepdims=True)
+        most = xp.where(failed, -np.inf, self.replicates).max(axis=1, keepdims=True)
+        return self.rescale(least), self.rescale(most)
 
     def spread(self, ddof: float = 1) -> PerComponent:
         return safe_multiply(self.scale, deviation(self.replicates, ddof))

@@ -63,10 +63,11 @@ def diagnose(c: Components, levels: Array | None, compares: bool, rounding: Any 
     if levels is not None:
         tail_count = (count_valid(c.replicates) + 1) * xp.minimum(levels, 1 - levels).min(axis=1, keepdims=True)
     n_inner_failed = 0 if c.inner is None else count(xp.isnan(c.inner) & ~xp.isnan(c.replicates))
+    no_std_error = c.std_error is not None and ~(c.std_error > 0)
+    if c.falls_back:  # then the inner pass is not used at all
+        n_inner_failed, no_std_error = xp.where(no_std_error, 0, n_inner_failed), False
     coarse = _is_coarse(c, c.rounding + rounding) if compares else c.std_error is not None and c.is_constant
-    return Diagnostics(
-        c.range_in_ulps, tail_count, coarse, n_inner_failed, c.std_error is not None and ~(c.std_error > 0)
-    )
+    return Diagnostics(c.range_in_ulps, tail_count, coarse, n_inner_failed, no_std_error)
 
 
 def _ulps_of_a_constant(data: PyTree) -> float:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jboot._core.namespace import map_columns, namespace
 from jboot._core.numerics import leaves_like, ravel, safe_multiply, unravel
-from jboot._core.records import Record
+from jboot._core.records import Record, static
 from jboot._core.types import Matrix, PerComponent, PyTree, Replicates, Scalar, Vector
 from jboot._inputs.options import describe
 from jboot._inputs.precision import as_floats
@@ -28,6 +28,7 @@ class Distribution(Record):
     acceleration: Vector | None = None
     std_error: Vector | None = None
     inner: Matrix | None = None
+    falls_back: bool = static(default=False)
 
     def components(self) -> Components:
         replicates = by_component(self.replicates)
@@ -38,7 +39,7 @@ class Distribution(Record):
 
         inner = None if self.inner is None else by_component(self.inner).astype(replicates.dtype)
         extras = column(self.scale), column(self.acceleration), column(self.std_error), inner
-        return Components(column(ravel(self.estimate)), replicates, *extras)
+        return Components(column(ravel(self.estimate)), replicates, *extras, self.falls_back)
 
     def as_tree(self, values: Array, leading: tuple[int, ...] = ()) -> PyTree:
         """From a row for each component. Its columns become `leading` axes in front, as in NumPy."""

@@ -1,16 +1,15 @@
 """Intervals, p-values and their Monte Carlo error, with the diagnostics from which their warnings come."""
 
 import math
-import statistics
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
 
 from jboot._core.gathers import take_rows
-from jboot._core.namespace import map_columns, namespace, normal_quantile
-from jboot._core.numerics import count_rows, float_dtype
-from jboot._core.tracing import is_concrete, require_concrete
+from jboot._core.namespace import map_columns
+from jboot._core.numerics import count_rows
+from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, Matrix, PyTree, Scalar
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
@@ -23,6 +22,7 @@ from jboot._reductions.diagnostics import diagnose, with_shape
 from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.distribution import Distribution, as_columns, by_component
 from jboot._reductions.intervals import METHODS, Limits, band_half_widths
+from jboot._reductions.levels import Expansion, Levels
 from jboot._reductions.moments import deviation
 from jboot._reductions.pvalues import interval_pvalue
 
@@ -43,27 +43,8 @@ class Interval(NamedTuple):
     high: PyTree
 
 
-def limit_levels(level: Any, alternative: str, expand_for: int | None) -> tuple[Any, Any]:
-    """The levels p of the two limits, and their normal scores."""
-    level = options.traceable_number("level", level, 0, 1)
-    tail = (1 - level) / (2 if alternative == "two-sided" else 1)
-    score: Any
-    if expand_for is not None:
-        from scipy.special import stdtrit
-
-        require_concrete(level, "level, with expand=True,", "Pass it as a Python number.")
-        score = math.sqrt(expand_for / (expand_for - 1)) * float(stdtrit(expand_for - 1, tail))
-        tail = statistics.NormalDist().cdf(score)
-    elif is_concrete(level):
-        score = statistics.NormalDist().inv_cdf(tail)
-    else:
-        score = normal_quantile(tail)
-    xp = namespace(tail)
-    return xp.array([[tail, 1 - tail]], float_dtype()), xp.array([[score, -score]], float_dtype())
-
-
-def _limits(c: Components, p: Array, z: Array, method: str) -> Limits:
-    return METHODS[method](c, p.astype(c.replicates.dtype), z.astype(c.replicates.dtype))
+def _limits(c: Components, levels: Levels, method: str) -> Limits:
+    return METHODS[method](c, Levels(*(x.astype(c.replicates.dtype) for x in levels)))
 
 
 def _as_interval(distribution: Distribution, ends: Array) -> Interval:
@@ -79,18 +60,16 @@ class Checks(NamedTuple):
 
 
 @reduction
-def interval(
-    distribution: Distribution, p: Array, z: Array, *, method: str, alternative: str, checks: Checks
-) -> Diagnosed:
+def interval(distribution: Distribution, levels: Levels, *, method: str, alternative: str, checks: Checks) -> Diagnosed:
     c = distribution.components()
-    ends, levels = _limits(c, p, z, method)
+    ends, read = _limits(c, levels, method)
     if alternative != "two-sided":
         closed = np.array([[alternative == "greater", alternative == "less"]])
-        ends, levels = (
+        ends, read = (
             c.xp.where(closed, ends, np.array([[-np.inf, np.inf]], ends.dtype)),
-            c.xp.where(closed, levels, 0.5),
+            c.xp.where(closed, read, 0.5),
         )
-    found = diagnose(c, levels, compares=method in ("bc", "bca", "calibrated"))
+    found = diagnose(c, read, compares=method in ("bc", "bca", "calibrated", "guarded"))
     found = with_shape(found, c, ends if checks.holds_estimate else None, checks.bias) if checks.shape else found
     return Diagnosed(_as_interval(distribution, ends), found)
 
@@ -105,19 +84,25 @@ def band(distribution: Distribution, level: Scalar) -> Diagnosed:
 
 @reduction
 def pvalue(
-    distribution: Distribution, null: Array, *, method: str, alternative: str, expand_for: int | None, checks: Checks
+    distribution: Distribution,
+    null: Array,
+    expansion: Expansion | None,
+    *,
+    method: str,
+    alternative: str,
+    checks: Checks,
 ) -> Diagnosed:
     c = distribution.components()
     diagnostics = diagnose(c, None, compares=True)  # first, so that what it caches belongs to no inner loop
     diagnostics = with_shape(diagnostics, c, None, True) if checks.bias else diagnostics
-    values = map_columns(lambda value: interval_pvalue(c, value, method, alternative, expand_for), as_columns(null, c))
+    values = map_columns(lambda value: interval_pvalue(c, value, method, alternative, expansion), as_columns(null, c))
     return Diagnosed(distribution.as_tree(values, null.shape[:-1]), diagnostics)
 
 
-def _redrawn_limits(distribution: Distribution, p: Array, z: Array, b: Index, *, method: str, size: int) -> Matrix:
+def _redrawn_limits(distribution: Distribution, levels: Levels, b: Index, *, method: str, size: int) -> Matrix:
     rows = indices(as_seed(0), b, size, count_rows(distribution.replicates))
     replicates, inner = take_rows((distribution.replicates, distribution.inner), rows)
-    return _limits(distribution._replace(replicates=replicates, inner=inner).components(), p, z, method).ends
+    return _limits(distribution._replace(replicates=replicates, inner=inner).components(), levels, method).ends
 
 
 @reduction
@@ -125,11 +110,11 @@ def _spread_of_limits(distribution: Distribution, limits: Array, factor: float) 
     return _as_interval(distribution, deviation(by_component(limits)).reshape(-1, 2) * factor)
 
 
-def mc_error(distribution: Distribution, p: Array, z: Array, method: str) -> Interval:
+def mc_error(distribution: Distribution, levels: Levels, method: str) -> Interval:
     """The replicates are themselves a random sample, so bootstrapping them gives any limit's error."""
-    count = count_rows(distribution.replicates)
-    size = min(count, max(_ERROR_SIZE, int(100 / p[0, 0]) if is_concrete(p) else 0))
-    task = Task(_redrawn_limits, distribution, p, z, method=method, size=size)
+    count, tail = count_rows(distribution.replicates), levels.nominal_p[0, 0]
+    size = min(count, max(_ERROR_SIZE, int(100 / tail) if is_concrete(tail) else 0))
+    task = Task(_redrawn_limits, distribution, levels, method=method, size=size)
     limits = map_resamples(task, _ERROR_DRAWS, Execution(progress=False))
     return _spread_of_limits(distribution, limits, math.sqrt(size / count))
 

@@ -5,11 +5,20 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jboot._core.namespace import beta_cdf, eps_of, namespace, normal_cdf, normal_quantile
+from jboot._core.namespace import namespace, normal_quantile
 from jboot._core.numerics import safe_divide
 from jboot._core.types import PerComponent, Replicates
 from jboot._reductions.components import Components
-from jboot._reductions.intervals import STUDENTIZED, accelerate, acceleration_of, bias_score, std_error_of
+from jboot._reductions.intervals import (
+    STUDENTIZED,
+    accelerate,
+    acceleration_of,
+    bias_score,
+    bounded_pivots,
+    can_studentize,
+    std_error_of,
+)
+from jboot._reductions.levels import Expansion, level_of_scores
 from jboot._reductions.order import count, count_valid
 
 
@@ -25,30 +34,34 @@ def _in_errors(distance: PerComponent, std_error: PerComponent, tolerance: PerCo
     return xp.where(std_error == 0, certain, safe_divide(distance, std_error))
 
 
-def _student_cdf(x: Array, freedom: float) -> Array:
-    xp = namespace(x)
-    if freedom * eps_of(x) > 1e-4:  # `betainc` runs out of digits, and the first correction is enough
-        return normal_cdf(x * (1 - 1 / (4 * freedom)) / xp.sqrt(1 + xp.minimum(x**2, 1e4) / (2 * freedom)))
-    tail = beta_cdf(freedom / 2, 0.5, freedom / (freedom + x**2)) / 2
-    return xp.where(x > 0, 1 - tail, tail)
+def _as_pivot(c: Components, null: PerComponent) -> tuple[PerComponent, PerComponent]:
+    """t − null and the tolerance for ties, in standard errors."""
+    std_error = c.xp.where(c.is_constant, 0, std_error_of(c))
+    return _in_errors(c.estimate - null, std_error, c.tolerance), safe_divide(c.tolerance, std_error)
 
 
-def _of_scores(scores: Array, expand_for: int | None) -> Array:
-    if expand_for is None:
-        return normal_cdf(scores)
-    return _student_cdf(scores * (1 - 1 / expand_for) ** 0.5, expand_for - 1)
+def _guarded(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:
+    """A null is left out when both parts leave it out. Past the replicates' range, the studentized part always does."""
+    xp, (least, most) = c.xp, c.extremes()
+    by_pivots, wide = _tails(c.pivots(), *_as_pivot(c, null))[:, ::-1], _one_sided(c, null, "bca", expansion)
+    outside = xp.concatenate([null < least - c.tolerance, null > most + c.tolerance], axis=1)
+    by_pivots = xp.where(outside[:, ::-1], 1, by_pivots)
+    return xp.where(outside | ~can_studentize(c), wide, xp.maximum(by_pivots, wide))
 
 
-def _one_sided(c: Components, null: PerComponent, method: str, expand_for: int | None) -> Array:
+def _one_sided(c: Components, null: PerComponent, method: str, expansion: Expansion | None) -> Array:
     """Against "greater" and against "less": the levels p at which the low and the high limit is `null`."""
     xp, distance, tolerance = c.xp, c.estimate - null, c.tolerance
     sides = np.array([[1, -1]], distance.dtype)
+    if method == "guarded":
+        return _guarded(c, null, expansion)
     if method == "normal":
-        return _of_scores(-sides * _in_errors(distance, xp.where(c.is_constant, 0, c.spread()), tolerance), expand_for)
-    values = c.pivots() if method in STUDENTIZED else c.deviations()
+        return level_of_scores(
+            -sides * _in_errors(distance, xp.where(c.is_constant, 0, c.spread()), tolerance), expansion
+        )
+    values = bounded_pivots(c) if method in STUDENTIZED else c.deviations()
     if method in STUDENTIZED:
-        std_error = xp.where(c.is_constant, 0, std_error_of(c))
-        distance, tolerance = _in_errors(distance, std_error, tolerance), safe_divide(tolerance, std_error)
+        distance, tolerance = _as_pivot(c, null)
     if method.startswith("symmetric"):
         half = _tails(abs(values), abs(distance), tolerance)[:, 1:] / 2
         return xp.where(sides * distance > 0, half, 1 - half)
@@ -64,9 +77,9 @@ def _one_sided(c: Components, null: PerComponent, method: str, expand_for: int |
         return xp.where(beyond, least, xp.concatenate([below, above], axis=1))
     if method in ("bc", "bca"):
         z0, scores = bias_score(c), sides * xp.clip(normal_quantile(tails), -8, 8)
-        corrected = _of_scores(sides * (accelerate(scores - z0, -acceleration_of(c)) - z0), expand_for)
+        corrected = level_of_scores(sides * (accelerate(scores - z0, -acceleration_of(c)) - z0), expansion)
         return xp.where(beyond, least, xp.maximum(corrected, least))
-    return tails if expand_for is None else _of_scores(normal_quantile(tails), expand_for)
+    return tails if expansion is None else level_of_scores(normal_quantile(tails), expansion)
 
 
 def _choose(one_sided: Array, alternative: str) -> PerComponent:
@@ -77,13 +90,16 @@ def _choose(one_sided: Array, alternative: str) -> PerComponent:
 
 
 def interval_pvalue(
-    c: Components, null: PerComponent, method: str, alternative: str, expand_for: int | None
+    c: Components, null: PerComponent, method: str, alternative: str, expansion: Expansion | None
 ) -> PerComponent:
     xp = c.xp
     undefined = xp.isnan(c.estimate) | xp.isnan(null) | (count_valid(c.replicates) == 0)
-    if method in STUDENTIZED:
+    one_sided = _one_sided(c, null, method, expansion)
+    if method in STUDENTIZED and c.falls_back:
+        one_sided = xp.where(can_studentize(c), one_sided, _one_sided(c, null, "basic", None))
+    elif method in STUDENTIZED:
         undefined |= xp.isnan(std_error_of(c)) & ~c.is_constant
-    return xp.where(undefined, np.nan, _choose(_one_sided(c, null, method, expand_for), alternative))
+    return xp.where(undefined, np.nan, _choose(one_sided, alternative))
 
 
 def null_pvalue(c: Components, rounding: Any, alternative: str, exact: bool) -> PerComponent:

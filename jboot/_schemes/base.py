@@ -29,6 +29,17 @@ class Draw(NamedTuple):
     b: Index
 
 
+class Default(NamedTuple):
+    """What the method "auto" stands for."""
+
+    method: str
+    expand: bool = False
+    if_cheap: str | None = None  # in its place, for a small problem whose estimator has a gradient
+
+
+GUARDED = Default("bca", expand=True, if_cheap="guarded")
+
+
 class Scheme(Record):
     """Members start with an underscore because the classes are public and these are not.
 
@@ -70,6 +81,10 @@ class Scheme(Record):
     def _weights(self, draw: Draw, n: int) -> Weights:
         raise NotImplementedError
 
+    def _unit_weights(self, draw: Draw, n: int) -> Weights:
+        """One for each cluster, where there are clusters."""
+        return self._weights(draw, n)
+
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
         """Weights of mean 1 that are not divided by their own mean, and the standard deviation of one."""
         raise NotImplementedError
@@ -91,9 +106,17 @@ class Scheme(Record):
     def _rate(self) -> float:
         return 0.5
 
-    def _method(self) -> str:
-        """The default interval."""
-        return "basic"
+    def _default(self) -> Default:
+        return Default("basic")
+
+    def _unbiasing(self, n: int) -> float:
+        """C under the scaling "unbiased", over C under "plugin"."""
+        return 1.0
+
+    def _freedom(self, n: int) -> tuple[int, int]:
+        """The degrees of freedom of a mean's variance, and the units from which they come."""
+        units = self._groups(n).n_units
+        return units - 1, units
 
     def _groups(self, n: int) -> Groups:
         return Groups(n)

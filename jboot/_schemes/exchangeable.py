@@ -15,7 +15,7 @@ from jboot._random.counts import multinomial_counts
 from jboot._random.indices import indices
 from jboot._random.rows import tally
 from jboot._random.shuffles import part_of_permutation, permutation, subset
-from jboot._schemes.base import Columns, Draw, Scheme
+from jboot._schemes.base import GUARDED, Columns, Default, Draw, Scheme
 
 
 class ExchangeableScheme(Scheme):
@@ -35,6 +35,9 @@ class ExchangeableScheme(Scheme):
         if scaling == "none":
             return 1.0
         return ((1 if scaling == "unbiased" else (n - 1) / n) / self._variance(n)) ** self._rate()
+
+    def _unbiasing(self, n: int) -> float:
+        return (n / (n - 1)) ** self._rate()
 
     def _nested(self, n: int) -> Scheme:
         return Efron()
@@ -57,8 +60,8 @@ class Efron(ExchangeableScheme):
     def _rows(self, draw: Draw, n: int) -> Rows:
         return indices(draw.seed, draw.b, n, n)
 
-    def _method(self) -> str:
-        return "bca"
+    def _default(self) -> Default:
+        return GUARDED
 
     def _is_efron(self) -> bool:
         return True

@@ -8,11 +8,11 @@ import numpy as np
 from jboot._core.gathers import take
 from jboot._core.records import static
 from jboot._core.types import PyTree, Rows, Weights
-from jboot._driver.rewrites import LARGEST_GROUP, spread_to_rows, summing_to_n
+from jboot._driver.rewrites import LARGEST_GROUP, summing_to_n
 from jboot._inputs.labels import check_length, encode
 from jboot._random.indices import indices_below
 from jboot._random.rows import tally
-from jboot._schemes.base import Columns, Draw, Lookup, Scheme, check_scheme
+from jboot._schemes.base import GUARDED, Columns, Default, Draw, Lookup, Scheme, check_scheme
 from jboot._schemes.exchangeable import Efron, ExchangeableScheme
 from jboot._schemes.groups import Groups
 
@@ -64,8 +64,15 @@ class Stratified(_Grouped):
         [1.0, 1.0, 1.0]
     """
 
+    _n_alone: int = static()  # strata of one row
+
     def __init__(self, labels: Any) -> None:
+        self._set(_n_alone=0)
         self._take(labels)
+
+    def _label(self, labels: Any) -> None:
+        super()._label(labels)
+        self._set(_n_alone=int((self._sizes == 1).sum()))
 
     def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
         check_length(self._codes, n, "labels")
@@ -83,8 +90,18 @@ class Stratified(_Grouped):
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
         return self._weights(draw, n), (1 - len(self._sizes) / n) ** 0.5
 
-    def _method(self) -> str:
-        return "bca"
+    def _constant(self, n: int, scaling: str) -> Any:
+        return self._unbiasing(n) if scaling == "unbiased" else 1.0
+
+    def _unbiasing(self, n: int) -> float:
+        freedom, units = self._freedom(n)
+        return (units / freedom) ** 0.5
+
+    def _freedom(self, n: int) -> tuple[int, int]:
+        return n - len(self._sizes), n - self._n_alone
+
+    def _default(self) -> Default:
+        return GUARDED
 
     def _groups(self, n: int) -> Groups:
         return Groups(n, strata=self._codes, count=len(self._sizes))
@@ -136,12 +153,15 @@ class Clustered(_Grouped):
         check_length(self._codes, n, "labels")
         return self._replace(base=self.base._prepared(len(self._sizes), None, dict))
 
+    def _unit_weights(self, draw: Draw, n: int) -> Weights:
+        return self.base._weights(draw, len(self._sizes))
+
     def _weights(self, draw: Draw, n: int) -> Weights:
-        return spread_to_rows(self.base._weights(draw, len(self._sizes)), self._codes, self._small)
+        return self._groups(n).to_rows(self._unit_weights(draw, n))
 
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
         raw, deviation = self.base._raw_weights(draw, len(self._sizes))
-        return spread_to_rows(raw, self._codes, self._small), deviation
+        return self._groups(n).to_rows(raw), deviation
 
     def _size(self, n: int) -> int | None:
         drawn = self.base._size(len(self._sizes))
@@ -157,11 +177,14 @@ class Clustered(_Grouped):
     def _rate(self) -> float:
         return self.base._rate()
 
-    def _method(self) -> str:
-        return self.base._method()
+    def _unbiasing(self, n: int) -> float:
+        return self.base._unbiasing(len(self._sizes))
+
+    def _default(self) -> Default:
+        return self.base._default()
 
     def _groups(self, n: int) -> Groups:
-        return Groups(n, clusters=self._codes, count=len(self._sizes), width=self._width)
+        return Groups(n, clusters=self._codes, count=len(self._sizes), width=self._width, small=self._small)
 
     def _is_efron(self) -> bool:
         return self.base._is_efron()

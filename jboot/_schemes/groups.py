@@ -4,10 +4,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jboot._core.gathers import take, take_shared
+from jboot._core.gathers import take
 from jboot._core.numerics import along_rows, safe_divide
 from jboot._core.records import Record, static
 from jboot._core.types import Rows, Vector, Weights
+from jboot._driver.rewrites import spread_to_rows
 
 
 class Groups(Record):
@@ -16,16 +17,21 @@ class Groups(Record):
     clusters: Rows | None = None
     count: int = static(default=1)  # of the strata or of the clusters
     width: int | None = static(default=1)  # the rows in a unit, if all have as many
+    small: bool = static(default=False)  # no cluster has more than `LARGEST_GROUP` rows
 
     @property
     def n_units(self) -> int:
         return self.n_rows if self.clusters is None else self.count
 
+    @property
+    def has_strata(self) -> bool:
+        return self.strata is not None
+
     def add_by_unit(self, values: Array) -> Array:
         return values if self.clusters is None else jax.ops.segment_sum(values, self.clusters, self.count)
 
     def to_rows(self, values: Vector) -> Vector:
-        return values if self.clusters is None else take_shared(jnp.asarray(values), self.clusters)
+        return values if self.clusters is None else spread_to_rows(jnp.asarray(values), self.clusters, self.small)
 
     def unit_weights(self, weights: Weights) -> Vector:
         if self.clusters is None:

@@ -25,7 +25,7 @@ from jboot._inputs.keys import as_seed
 from jboot._random.counts import poisson_counts, poisson_law
 from jboot._random.threefry import Purpose, child_seed, jax_key
 from jboot._random.variates import coin_flips, exponentials, log_gammas, uniforms
-from jboot._schemes.base import Columns, Draw, Scheme
+from jboot._schemes.base import GUARDED, Columns, Default, Draw, Scheme
 from jboot._schemes.exchangeable import ExchangeableScheme
 
 _NEVER = -46  # the log of a chance too small to provide for
@@ -92,8 +92,8 @@ class Poisson(_Independent):
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, float]:
         return poisson_counts(draw.seed, draw.b, n, self.lam) / self.lam, self.lam**-0.5
 
-    def _method(self) -> str:
-        return "bca" if self.lam == 1 else "basic"
+    def _default(self) -> Default:
+        return GUARDED if self.lam == 1 else super()._default()
 
 
 class Bayesian(_Independent):
@@ -124,8 +124,8 @@ class Bayesian(_Independent):
     def _constant(self, n: int, scaling: str) -> Any:
         return super()._constant(n, "none" if scaling == "auto" else scaling)
 
-    def _method(self) -> str:
-        return "percentile"
+    def _default(self) -> Default:
+        return Default("percentile")
 
 
 class Bernoulli(_Independent):

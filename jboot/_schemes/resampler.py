@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboot._core.alerts import warn
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, PyTree, Seed, Weights
@@ -15,7 +16,7 @@ from jboot._driver.estimates import Resample
 from jboot._functions.tasks import Task
 from jboot._inputs.data import Samples
 from jboot._random.threefry import Purpose, child_seed
-from jboot._schemes.base import Draw, Scheme
+from jboot._schemes.base import GUARDED, Draw, Scheme
 from jboot._schemes.groups import Groups
 
 
@@ -48,7 +49,7 @@ class Resampler(Record):
     @property
     def scheme(self) -> Scheme:
         """The one that decides for all: any that makes data, or else any under which BCa is not the default."""
-        return max(self.schemes, key=lambda scheme: (scheme._makes_data, scheme._method() != "bca"))
+        return max(self.schemes, key=lambda scheme: (scheme._makes_data, scheme._default() != GUARDED))
 
     def _each(self, b: Index) -> Iterator[tuple[Scheme, Draw, PyTree, int]]:
         named = draws(self.seed, b, len(self.schemes), self.samples.independent)
@@ -56,6 +57,9 @@ class Resampler(Record):
 
     def weights(self, b: Index) -> tuple[Weights, ...]:
         return tuple(scheme._weights(draw, n) for scheme, draw, _, n in self._each(b))
+
+    def unit_weights(self, b: Index) -> tuple[Weights, ...]:
+        return tuple(scheme._unit_weights(draw, n) for scheme, draw, _, n in self._each(b))
 
     def plain(self, b: Index) -> Samples:
         return self.samples.holding([scheme._resample(draw, part) for scheme, draw, part, _ in self._each(b)])
@@ -86,15 +90,23 @@ class Resampler(Record):
         return math.prod(ratios) ** (self.scheme._rate() / len(ratios))
 
     def constant(self, scaling: str) -> Any:
-        constants = [s._constant(n, scaling) for s, n in zip(self.schemes, self.samples.sizes, strict=True)]
-        _check_close(constants, self.scheme)
-        mean = math.prod(constants) ** (1 / len(constants))
+        pairs = list(zip(self.schemes, self.samples.sizes, strict=True))
+        constants = [scheme._constant(n, scaling) for scheme, n in pairs]
+        if is_concrete(constants) and not _are_close(constants):
+            problem = (
+                f"Under {self.scheme} the samples need different scales ({min(constants):.3g} to "
+                f"{max(constants):.3g}), and no one scale is right for all."
+            )
+            if not _are_close([s._constant(n, "plugin" if s._groups(n).has_strata else scaling) for s, n in pairs]):
+                raise ValueError(f"{problem} Use Efron(), or give m as a fraction.")
+            warn(f"{problem} Their strata differ in size. Survey is exact for any sizes.")
+        mean = geometric_mean(constants)
         return jnp.asarray(mean) if isinstance(mean, jax.Array) else np.asarray(mean)
 
 
-def _check_close(constants: Sequence[Any], scheme: Scheme) -> None:
-    if is_concrete(constants) and max(constants) > 1.1 * min(constants):
-        raise ValueError(
-            f"Under {scheme} the samples need different scales ({min(constants):.3g} to {max(constants):.3g}), "
-            "and no one scale is right for all. Use Efron(), or give m as a fraction."
-        )
+def geometric_mean(values: Sequence[Any]) -> Any:
+    return math.prod(values) ** (1 / len(values))
+
+
+def _are_close(constants: Sequence[Any]) -> bool:
+    return max(constants) <= 1.1 * min(constants)

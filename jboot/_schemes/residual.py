@@ -16,11 +16,12 @@ from jboot._inputs import options
 from jboot._inputs.labels import check_length, encode
 from jboot._random.indices import indices
 from jboot._random.variates import coin_flips, normals
-from jboot._schemes.base import Columns, Draw, Scheme
+from jboot._schemes.base import Columns, Default, Draw, Scheme
 from jboot._schemes.grouped import check_several
 from jboot._schemes.groups import Groups
 from jboot._schemes.response import NewResponse, as_fitted, per_row, redraw
 
+_STUDENTIZED = Default("basic", if_cheap="studentized")
 _WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [1, 1, 1, -1, -1, -1]
 
 
@@ -53,6 +54,9 @@ class Residual(NewResponse):
         if kind == "studentized" and fitted is not None:
             raise ValueError("kind='studentized' is for least squares alone. Leave fitted as None, or use 'modified'.")
         self._set(fitted=as_fitted(fitted), leverage=per_row(leverage, "leverage"), kind=kind)
+
+    def _default(self) -> Default:
+        return _STUDENTIZED
 
     def _new_response(self, draw: Draw, data: PyTree) -> Vector:
         fitted, residuals, leverage = self._residuals(data)
@@ -122,6 +126,9 @@ class Wild(NewResponse):
             root = math.sqrt(5)
             return (1 + root) / 2 - root * coin_flips(draw.seed, draw.b, count, (1 + root) / (2 * root))
         return 1 - 2 * coin_flips(draw.seed, draw.b, count)
+
+    def _default(self) -> Default:
+        return _STUDENTIZED
 
     def _new_response(self, draw: Draw, data: PyTree) -> Vector:
         fitted, residuals, leverage = self._residuals(data)

@@ -1,0 +1,51 @@
+"""What a result knows of its run without its data: for its title, its default interval and small samples."""
+
+from jboot._core.alerts import warn
+from jboot._core.records import Record, static
+from jboot._reductions.levels import Expansion
+from jboot._schemes.base import Default
+from jboot._schemes.resampler import Resampler, geometric_mean
+
+_SMALL_STRATA = 1.1  # the factor on a standard error past which its absence is worth a warning
+
+
+class RunInfo(Record):
+    """How the replicates came about."""
+
+    description: str = static()
+    default: Default = static()
+    expansion: Expansion | None = static(default=None)
+    bias_power: int = static(default=2)  # of the scale C
+    n_omitted: int = static(default=0)
+    unbiasing: float = static(default=1.0)  # the factor that the scaling "unbiased" put into C
+    unbiasing_of_strata: float = static(default=1.0)  # the part of it that is for strata
+    shortfall: float = static(default=1.0)  # the factor for strata, where the user has not chosen a scale
+
+    def warn_of_small_strata(self) -> None:
+        if self.shortfall > _SMALL_STRATA:
+            warn(
+                f"The strata are small, so the standard error should be about {self.shortfall - 1:.0%} larger. "
+                "Pass scaling='unbiased' to bootstrap, or use schemes.Survey. The default interval allows for it."
+            )
+
+
+def expansion_for(freedom: int, n_units: int) -> Expansion:
+    return Expansion(freedom, (n_units / freedom) ** 0.5)
+
+
+def describe_run(resampler: Resampler, scaling: str, n_omitted: int) -> RunInfo:
+    """Of several samples, the one with the least to go on decides the expansion."""
+    pairs = list(zip(resampler.schemes, resampler.samples.sizes, strict=True))
+    expansions = [expansion_for(*scheme._freedom(n)) for scheme, n in pairs]
+    unbiasing = geometric_mean([scheme._unbiasing(n) for scheme, n in pairs])
+    of_strata = [s._unbiasing(n) if s._groups(n).has_strata else 1.0 for s, n in pairs]
+    return RunInfo(
+        description=" and ".join(dict.fromkeys(map(repr, resampler.schemes))),
+        default=resampler.scheme._default(),
+        expansion=Expansion(min(e.freedom for e in expansions), max(e.factor for e in expansions)),
+        bias_power=2 if resampler.scheme._rate() == 0.5 else 1,  # a smooth estimator's bias is of order 1/n
+        n_omitted=n_omitted,
+        unbiasing=unbiasing if scaling == "unbiased" else 1.0,
+        unbiasing_of_strata=geometric_mean(of_strata) if scaling == "unbiased" else 1.0,
+        shortfall=max(of_strata) if scaling in ("auto", "plugin") else 1.0,
+    )
