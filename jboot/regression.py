@@ -6,12 +6,14 @@ from jboot._estimators.least_squares import add_intercept, ols, ridge
 from jboot._estimators.m_estimator import m_estimator
 from jboot._hypothesis.hypothesis import HypothesisTest
 from jboot._hypothesis.regression_tests import f_test, lr_test
+from jboot._inputs.formulas import design
 from jboot._reductions.limits import Interval
 
 __all__ = [
     "HypothesisTest",
     "Interval",
     "add_intercept",
+    "design",
     "f_test",
     "logistic",
     "lr_test",

@@ -17,6 +17,7 @@ from jboot._functions.tasks import Task, compiled
 from jboot._hypothesis.hypothesis import HypothesisTest, conclude
 from jboot._hypothesis.permutation import signs
 from jboot._inputs import options
+from jboot._inputs.coefficients import dropped_columns
 from jboot._inputs.keys import as_seed
 from jboot._schemes.base import Draw
 from jboot._schemes.glm import Glm
@@ -25,14 +26,10 @@ from jboot._schemes.residual import Wild, modified
 from jboot._schemes.response import redraw
 
 
-def _split(x: Matrix, drop: Any) -> tuple[Matrix, Matrix]:
-    """The columns that the null keeps, and those that it drops."""
-    p = x.shape[1]
-    given = np.ravel(np.array(list(drop) if isinstance(drop, set) else drop, object))
-    dropped = [options.whole_number("Each column in drop", j, 0, p - 1) for j in given]
-    if not dropped or len(set(dropped)) < len(dropped):
-        raise ValueError(f"drop must list one or more different columns of x, but got {dropped}.")
-    return x[:, np.setdiff1d(np.arange(p), dropped)], x[:, np.array(dropped)]
+def _split(x: Matrix, drop: Any, data: Any) -> tuple[Matrix, Matrix]:
+    """The columns that the null keeps, and those that it drops. Their names are those in the caller's `data`."""
+    dropped = dropped_columns(drop, data[0], x.shape[1])
+    return x[:, np.setdiff1d(np.arange(x.shape[1]), dropped)], x[:, dropped]
 
 
 def _span(x: Matrix) -> Matrix:
@@ -91,7 +88,7 @@ def f_test(
     Args:
         key: A JAX key or an integer seed.
         data: The pair `(x, y)`.
-        drop: The columns of x, counted from 0, whose coefficients are zero under the null.
+        drop: The columns of x whose coefficients are zero under the null: numbers counted from 0, or a frame's names.
         n_resamples: B. With G clusters and 2^G ≤ B, all the signs are enumerated.
         errors: "residual" uses the F statistic. "wild" uses Wald's, over the number of columns dropped,
             with the HC1 covariance.
@@ -106,7 +103,7 @@ def f_test(
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     wild = options.choice("errors", errors, ("residual", "wild")) == "wild" or clusters is not None
     x, y = read_regression(data)
-    kept, dropped = _split(x, drop)
+    kept, dropped = _split(x, drop, data)
     groups = Wild(y, clusters=clusters)._prepared(len(y), (x, y), dict)._groups(len(y)) if wild else None
     exact = False
     if groups is not None and clusters is not None:
@@ -152,7 +149,7 @@ def lr_test(key: Key, data: Any, drop: Any, n_resamples: int = 9999, *, family: 
     """The likelihood ratio test that some coefficients of a logistic or Poisson model are zero.
 
     Responses are drawn from the model fitted without them. A separated draw counts with its limiting
-    deviance: leaving such draws out would make the p-value too small.
+    deviance: leaving such draws out would make the p-value too small. `drop` is as for `f_test`.
 
     Examples:
         >>> x = jboot.regression.add_intercept([0, 0, 0, 1, 1, 1])
@@ -164,7 +161,7 @@ def lr_test(key: Key, data: Any, drop: Any, n_resamples: int = 9999, *, family: 
     family = options.choice("family", family, FAMILIES)
     x, y = read_regression(data)
     check_drawable(y, family)
-    kept, _ = _split(x, drop)
+    kept, _ = _split(x, drop, data)
     draws = map_resamples(Task(_lr_draw, x, kept, y, seed, family=family), count)
     observed = _likelihood_ratio(x, kept, y, y, family=family)
     return conclude(observed, draws, (x, y), "greater", rounding=_deviance_rounding(kept, y, family=family))

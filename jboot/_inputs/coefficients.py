@@ -1,0 +1,51 @@
+"""Coefficients of a regression, chosen by number, by name or by a contrast."""
+
+from typing import Any
+
+import numpy as np
+
+from jboot._core.tracing import is_concrete
+from jboot._inputs import options
+from jboot._inputs.containers import as_arrays, as_columns, is_pandas
+
+
+def _column_number(column: Any, x: Any, p: int, name: str) -> int:
+    """`x` is the design as the caller gave it, with p columns."""
+    if not isinstance(column, str):
+        return options.whole_number(name, column, 0, p - 1)
+    columns = as_columns(x, "x")
+    if not isinstance(columns, dict) or len(columns) != p:
+        raise TypeError(f"{name} is the name {column!r}, but x is not a data frame. Give a number, counted from 0.")
+    if column not in columns:
+        raise ValueError(f"{name} must be one of the columns of x, {list(columns)}, but got {column!r}.")
+    return list(columns).index(column)
+
+
+def dropped_columns(drop: Any, x: Any, p: int) -> np.ndarray:
+    given = np.ravel(np.array(list(drop) if isinstance(drop, set) else drop, object))
+    dropped = [_column_number(column, x, p, "Each column in drop") for column in given]
+    if not dropped or len(set(dropped)) < len(dropped):
+        raise ValueError(f"drop must list one or more different columns of x, but got {given.tolist()}.")
+    return np.array(dropped)
+
+
+def as_contrast(coefficient: Any, x: Any, p: int) -> Any:
+    """The vector R of R·β, with every digit that it was given."""
+    if not isinstance(coefficient, list | tuple) and not getattr(coefficient, "ndim", 0):
+        return (np.arange(p) == _column_number(coefficient, x, p, "coefficient")).astype(float)
+    labels = list(coefficient.index) if is_pandas(coefficient) else []
+    has_names = not hasattr(coefficient, "shape") and any(isinstance(entry, str) for entry in coefficient)
+    contrast = None if has_names else as_arrays(coefficient, "coefficient")
+    if contrast is None or getattr(contrast, "shape", None) != (p,):
+        raise ValueError(
+            f"coefficient must be a column's number or name, or a contrast with one number for each of the {p} "
+            f"columns of x, but got {options.describe(coefficient)}. To test several at once, use f_test."
+        )
+    if not is_concrete(contrast):
+        return contrast
+    contrast = np.asarray(contrast, float)
+    if not (np.isfinite(contrast).all() and contrast.any()):
+        raise ValueError(f"The contrast in coefficient must be finite and not all 0, but is {contrast.tolist()}.")
+    if hasattr(x, "columns") and any(isinstance(label, str) for label in labels):
+        return np.bincount([_column_number(label, x, p, "Each label of coefficient") for label in labels], contrast, p)
+    return contrast
