@@ -1,6 +1,6 @@
 """A fast, differentiable bootstrap on JAX."""
 
-from jboot import learn, regression, schemes, stats, timeseries
+from jboot import learn, regression, schemes, stats, survival, timeseries
 from jboot._bootstrap.bootstrap import bootstrap, from_replicates, resamples, weights
 from jboot._bootstrap.result import Result
 from jboot._bootstrap.simulation import Coverage, coverage, simulate
@@ -41,6 +41,7 @@ __all__ = [
     "schemes",
     "simulate",
     "stats",
+    "survival",
     "timeseries",
     "weights",
 ]

@@ -4,6 +4,7 @@ from jboot._bootstrap.prediction import prediction_interval
 from jboot._estimators.glm import logistic, poisson
 from jboot._estimators.least_squares import add_intercept, ols, ridge
 from jboot._estimators.m_estimator import m_estimator
+from jboot._estimators.quantile_regression import quantile
 from jboot._hypothesis.hypothesis import HypothesisTest
 from jboot._hypothesis.regression_tests import f_test, lr_test
 from jboot._inputs.formulas import design
@@ -21,5 +22,6 @@ __all__ = [
     "ols",
     "poisson",
     "prediction_interval",
+    "quantile",
     "ridge",
 ]

@@ -6,7 +6,7 @@ import pathlib
 
 import jboot
 
-MODULES = [jboot, jboot.learn, jboot.regression, jboot.schemes, jboot.stats, jboot.timeseries]
+MODULES = [jboot, jboot.learn, jboot.regression, jboot.schemes, jboot.stats, jboot.survival, jboot.timeseries]
 
 
 def signature(function):

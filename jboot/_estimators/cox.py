@@ -1,0 +1,220 @@
+"""Cox's proportional hazards model, by Newton's method on running sums over the sorted rows."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.alerts import explain
+from jboot._core.gathers import take
+from jboot._core.numerics import epsilon, finite_or_zero
+from jboot._core.types import Matrix, Rows, Scalar, Vector, Weights
+from jboot._driver.fallbacks import with_fallback
+from jboot._estimators.arguments import as_matrix, as_vector, rows_and_weights
+from jboot._estimators.censoring import Timeline, check_times, in_order, tail_sums
+from jboot._estimators.linalg import SINGULAR, Basis, basis_of, inverse_root
+from jboot._functions.tasks import compiled
+from jboot._inputs import options
+
+TIES = ("efron", "breslow")
+_MOST_STEPS = 60
+_SINGULAR_DESIGN = (
+    "The design x is singular: a column is constant, or the columns are linearly dependent, to within rounding. "
+    "A Cox model has no intercept, so drop that column, and one of each full set of dummies."
+)
+_NO_MAXIMUM = (
+    "The partial likelihood has no maximum on this sample: some combination of the columns is always highest in "
+    "the row that has the event, as when a group has no events. Drop the column that does it. If a column has "
+    "far outliers instead, transform it or turn on jax_enable_x64."
+)
+
+
+class _Events(NamedTuple):
+    """Each row's term of the partial likelihood: `mass` times the log of a sum over the rows at risk.
+
+    That sum runs from row `first` on. Efron's rule replaces a `share` of it by the sum from row `after` on.
+    """
+
+    mass: Vector
+    first: Rows  # of the events tied with this one
+    after: Rows  # the row after the last of them
+    share: Vector | None
+
+
+def _events(rows: Timeline, ties: str) -> _Events:
+    n, deaths = len(rows.time), jnp.where(rows.event, rows.weights, 0)
+    starts = (rows.time != jnp.roll(rows.time, 1)) | (rows.event != jnp.roll(rows.event, 1))
+    first = lax.cummax(jnp.where(starts, lax.iota(jnp.int32, n), 0))
+
+    def over_ties(values: Array) -> Array:
+        return take(jax.ops.segment_sum(values, first, n, indices_are_sorted=True, mode="promise_in_bounds"), first)
+
+    after = first + over_ties(jnp.ones_like(first))
+    if ties == "breslow":
+        return _Events(deaths, first, after, None)
+    # As in R's coxph: the k-th of d tied events of positive weight has their mean weight, and the share k / d.
+    counted = (deaths > 0).astype(jnp.int32)
+    before = jnp.cumsum(counted, dtype=jnp.int32) - counted
+    count = over_ties(counted)
+    divisor = jnp.maximum(count, 1).astype(deaths.dtype)
+    mass = jnp.where(count > 0, jnp.where(deaths > 0, over_ties(deaths) / divisor, 0), deaths)
+    return _Events(mass, first, after, (before - take(before, first)).astype(deaths.dtype) / divisor)
+
+
+def _risk_sums(eta: Vector, present: Array, events: _Events, wide: bool) -> tuple[Vector, Callable[[Matrix], Matrix]]:
+    """A level for each row, and the linear map from values to their sums times exp(η − level) over its risk set.
+
+    One level, the largest η, serves all rows unless η is so `wide` that late sums underflow. Then each row's level
+    is the largest η from there on, and the sums are built by doubling their spans, in log n passes.
+    """
+    n, fixed = len(eta), lax.stop_gradient(eta)
+    highs = jnp.where(present, fixed, fixed.min())
+    level = lax.cummax(highs, reverse=True) if wide else jnp.full_like(eta, highs.max())
+    risks = jnp.exp(jnp.where(present | (fixed < level), eta - level, 0))  # a row of weight 0 must not overflow
+
+    def from_rows(sums: Matrix, rows: Rows, to_level: Vector) -> Matrix:
+        inside = jnp.minimum(rows, n - 1)
+        decay = jnp.exp(take(level, inside) - to_level) if wide else 1
+        return take(sums, inside) * jnp.where(rows < n, decay, 0)[:, None]
+
+    def double(k: Array, sums: Matrix) -> Matrix:
+        return sums + from_rows(sums, lax.iota(jnp.int32, n) + (1 << k), level)
+
+    own = take(level, events.first) if wide else level
+
+    def add_up(values: Matrix) -> Matrix:
+        terms = values * risks[:, None]
+        sums = lax.fori_loop(0, (n - 1).bit_length(), double, terms) if wide else tail_sums(terms)
+        whole = take(sums, events.first)
+        if events.share is None:
+            return whole
+        return (1 - events.share[:, None]) * whole + events.share[:, None] * from_rows(sums, events.after, own)
+
+    return own, add_up
+
+
+class _Likelihood(NamedTuple):
+    """The log partial likelihood at one point, with its derivatives."""
+
+    value: Scalar
+    score: Vector
+    information: Matrix
+    size: Scalar  # of the two terms whose difference is the information, which sets its rounding
+
+
+def _likelihood(position: Vector, z: Matrix, rows: Timeline, events: _Events, wide: bool) -> _Likelihood:
+    eta, deaths = z @ position, jnp.where(rows.event, rows.weights, 0)
+    level, add_up = _risk_sums(eta, rows.weights > 0, events, wide)
+    sums = add_up(rows.weights[:, None] * jnp.pad(z, ((0, 0), (1, 0)), constant_values=1))
+    in_range = sums[:, 0] > np.finfo(z.dtype).tiny ** 0.4  # derivatives divide by its square
+    total = jnp.where(in_range, sums[:, 0], 1)
+    means = sums[:, 1:] / total[:, None]
+    value = (deaths * (eta - level) - events.mass * jnp.log(total)).sum()
+    score = (deaths[:, None] * z - events.mass[:, None] * means).sum(axis=0)
+    # Transposing the sums gives each row its expected number of events, so that no n × p × p array is needed.
+    hazards = (events.mass / total)[:, None]
+    expected = rows.weights[:, None] * jax.vjp(add_up, hazards)[1](hazards)[0]
+    second = (expected * z).T @ z
+    information = second - (events.mass[:, None] * means).T @ means
+    value = jnp.where((in_range | (events.mass == 0)).all(), value, -jnp.inf)
+    return _Likelihood(value, score, information, jnp.diagonal(second).max())
+
+
+class _Search(NamedTuple):
+    position: Vector
+    value: Scalar
+    step: Vector
+    root: Matrix  # of the inverse of the information
+    regular: Array
+    converged: Array
+    steps: Array
+
+
+def _newton(z: Matrix, rows: Timeline, events: _Events, noise: Scalar, wide: bool) -> _Search:
+    """Halves any step that lowers the likelihood. With no maximum, steps stay long until the information is lost."""
+    z, rows, events = lax.stop_gradient((z, rows, events))
+
+    def advance(s: _Search) -> _Search:
+        trial = s.position + s.step
+        here = _likelihood(trial, z, rows, events, wide)
+        root = inverse_root(here.information)
+        step = root @ (here.score @ root)
+        regular = (root**2).sum() * here.size * jnp.maximum(SINGULAR * epsilon(), noise) < 1
+        # The last step is taken all the same, which squares the error.
+        small = (jnp.abs(z @ step) < epsilon() ** 0.45 * (1 + jnp.abs(z @ trial))) | (rows.weights == 0)
+        # The likelihood is concave, so one that is still rising has risen, whatever rounding says.
+        better = (here.value >= s.value * (1 + 8 * epsilon())) | (here.score @ s.step > 0)
+        moved = _Search(trial, here.value, step, root, regular, regular & small.all(), s.steps + 1)
+        halved = s._replace(step=s.step / 2, steps=s.steps + 1)
+        return jax.tree.map(lambda a, b: jnp.where(better & jnp.isfinite(here.value), a, b), moved, halved)
+
+    zero, lowest = jnp.zeros(z.shape[1], z.dtype), jnp.full((), -jnp.inf, z.dtype)
+    first = _Search(zero, lowest, zero, jnp.diag(zero), jnp.array(True), jnp.array(False), jnp.int32(0))
+    return lax.while_loop(lambda s: s.regular & ~s.converged & (s.steps < _MOST_STEPS), advance, first)
+
+
+def _centred_basis(x: Matrix, weights: Weights | None) -> Basis:
+    """The model ignores a shift of η, so the columns are made orthogonal to an intercept that is then dropped."""
+    basis = basis_of(jnp.pad(x, ((0, 0), (1, 0)), constant_values=1), weights)
+    return basis._replace(z=basis.z[:, 1:], transform=basis.transform[1:, 1:])
+
+
+@compiled
+def _cox(x: Matrix, time: Vector, event: Vector, weights: Weights, ties: str) -> Vector:
+    rows = in_order(time, event, weights, jnp.isfinite(x).all(axis=1))
+    x, events = take(finite_or_zero(x), rows.order), _events(rows, ties)
+
+    def fit(careful: bool) -> Vector:
+        basis = _centred_basis(x, rows.weights if careful else None)
+        z = finite_or_zero(basis.z)
+        end = _newton(z, rows, events, basis.noise, wide=careful)
+        found, root = (jnp.where(end.converged, part, 0) for part in (end.position + end.step, end.root))
+
+        def score(position: Vector) -> Vector:
+            return _likelihood(position, z, rows, events, wide=careful).score
+
+        def tangent_solve(linear: Any, right: Vector) -> Vector:
+            return lax.custom_linear_solve(linear, right, lambda _, v: -root @ (v @ root), symmetric=True)
+
+        position = lax.custom_root(score, found, lambda _, x: x, tangent_solve)
+        return jnp.where(basis.full_rank & end.converged, finite_or_zero(basis.transform) @ position, jnp.nan)
+
+    # All resamples share the sample's basis. A fit that fails there gets the weights' own, and the wide sums.
+    shared = fit(careful=False)
+    coefficients = with_fallback(jnp.isnan(shared).any() & (events.mass > 0).any(), lambda: fit(careful=True), shared)
+    return jnp.where(rows.valid, coefficients, jnp.nan)
+
+
+def cox(data: Any, weights: Any = None, *, ties: str = "efron") -> Vector:
+    """The coefficients of Cox's proportional hazards model, which are log hazard ratios.
+
+    They are NaN where the partial likelihood has no single maximum: with no events, a singular design, or a
+    column that orders the events perfectly.
+
+    Args:
+        data: `(x, time, event)`. `x` has no intercept. `event` is true or 1 for an event, and false or 0 for a
+            censored time.
+        weights: One for each row; by default all are 1.
+        ties: `"efron"` or `"breslow"`. As in R's `coxph`, Efron's rule counts the tied events of positive weight
+            and gives each their mean weight, so only under Breslow's is a weight of 2 the same as two rows.
+
+    Examples:
+        >>> data = [1.0, 0.0, 1.0], [1.0, 2.0, 3.0], [1, 1, 1]
+        >>> np.allclose(jboot.survival.cox(data), -np.log(2) / 2)
+        True
+    """
+    ties = options.choice("ties", ties, TIES)
+    if not isinstance(data, tuple | list) or len(data) != 3:
+        raise TypeError(f"data must be the triple (x, time, event), but got {options.describe(data)}.")
+    data, weights = rows_and_weights(data, weights)
+    x, time, event = as_matrix(data[0], "x"), as_vector(data[1], "time"), as_vector(data[2], "event")
+    check_times(time, event)
+    coefficients = _cox(x, time, event, weights, ties=ties)
+    explain(lambda: jnp.isfinite(x).all() & ~jnp.isnan(time + event).any(), "x, time and event must be finite.")
+    explain(lambda: (event == 1).any(), "A Cox model needs events, but every time is censored. Check event's coding.")
+    explain(lambda: _centred_basis(x, None).full_rank, _SINGULAR_DESIGN)
+    explain(lambda: ~jnp.isnan(coefficients).any(), _NO_MAXIMUM)
+    return coefficients

@@ -1,0 +1,21 @@
+"""The bandwidth over which the influence function of a quantile estimates a density."""
+
+import math
+
+import jax.numpy as jnp
+from jax import lax
+
+from jboot._core.types import Scalar, Vector, Weights
+
+
+def normal_quantile(p: Scalar | Vector) -> Scalar | Vector:
+    return math.sqrt(2) * lax.erf_inv(2 * p - 1)
+
+
+def hall_sheather(q: Scalar, weights: Weights) -> Scalar:
+    """Half the width of a window of probabilities around q, for the 95% level.
+
+    n counts the rows of positive weight, so neither the weights' scale nor rows of weight 0 change it.
+    """
+    z, n = normal_quantile(q), jnp.maximum((weights > 0).astype(weights.dtype).sum(), 1)
+    return (1.5 * 1.959964**2 * jnp.exp(-(z**2)) / (2 * math.pi) / (2 * z**2 + 1) / n) ** (1 / 3)
