@@ -9,7 +9,6 @@ import jboot
 from jboot import regression, schemes, stats
 from jboot._driver.footprint import measure
 from jboot._functions.tasks import Task
-from jboot._schemes.problem import replicate
 from tests.support import close, mean, program_of
 
 RNG = np.random.default_rng(0)
@@ -65,7 +64,14 @@ def test_the_gradient_reaches_each_row():
 )
 def test_no_weight_is_built_for_a_row(estimator, data):
     spec = jboot.bootstrap(0, estimator, data, 2, scheme=SCHEME)._spec
-    program = program_of(Task(replicate, spec.estimator, spec.resampler, 0), fallbacks=False)
+    program = program_of(
+        Task(
+            lambda estimator, resampler, b: estimator(resampler.samples, resampler.weights(b)),
+            spec.estimator,
+            spec.resampler,
+        ),
+        fallbacks=False,
+    )
     assert measure(program).largest_cells < len(LABELS)
 
 
