@@ -22,9 +22,10 @@ from jboot._inputs.data import named_leaves
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
+from jboot._inputs.sample_weights import read_sample_weight
 from jboot._inputs.text import refuse_non_numeric
 from jboot._schemes.base import SCALINGS, Default, Scheme
-from jboot._schemes.problem import as_schemes, make_resampler, prepare, warn_of_nan
+from jboot._schemes.problem import as_schemes, make_resampler, prepare, warn_of_nan, with_sample_weight
 from jboot._schemes.resampler import Resampler, draws, require_plain_form, require_weights
 
 
@@ -37,6 +38,7 @@ def bootstrap(
     *,
     scheme: Scheme | tuple[Scheme, ...] | None = None,
     independent: bool = False,
+    sample_weight: Any = None,
     scaling: str = "auto",
     nan_policy: str = "raise",
     batch_size: int | None = None,
@@ -53,6 +55,8 @@ def bootstrap(
         n_resamples: B.
         scheme: One of `jboot.schemes`; `Efron()` by default. Independent samples may have a tuple, with one for each.
         independent: Whether `data` is a tuple of samples, each resampled by itself.
+        sample_weight: A fixed weight for each row, such as a survey's, or the name of a column. The estimator gets
+            each resample's weights times these. Independent samples may have a tuple, with one for each.
         scaling: Sets `Result.scale`. For the mean, "plugin" gives the textbook bootstrap variance under
             every scheme and "unbiased" gives s²/n. "auto" is "none" for `Bayesian`, else "plugin".
         nan_policy: For NaN in what the estimator reads: "raise", "omit" the rows, or "propagate".
@@ -73,8 +77,12 @@ def bootstrap(
     nan_policy = options.choice("nan_policy", nan_policy, NAN_POLICIES)
     execution, loaded = as_execution(batch_size, mesh, progress), load(data, independent)
     schemes, n_rows = as_schemes(scheme, len(loaded.given), independent), sum(loaded.samples.sizes)
+    if sample_weight is not None:
+        vectors, loaded = read_sample_weight(sample_weight, loaded, omits=nan_policy == "omit")
+        estimator = with_sample_weight(estimator, vectors, schemes)
     estimator, resampler, loaded = prepare(seed, estimator, loaded, schemes, n_resamples, nan_policy)
     resampler = resampler._replace(samples=replicated(resampler.samples, execution.mesh))
+    estimator = estimator._replace(sample_weight=replicated(estimator.sample_weight, execution.mesh))
     info = describe_run(resampler, scaling, n_omitted=n_rows - sum(resampler.samples.sizes))
     scale = resampler.constant(scaling)
     spec = RunSpec(estimator, resampler, n_resamples, execution, None if estimator.host is None else loaded.samples)

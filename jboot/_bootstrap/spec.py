@@ -29,7 +29,7 @@ from jboot._inputs.data import Samples
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.moments import deviation
-from jboot._schemes.problem import checked_estimator, estimate_and_replicates
+from jboot._schemes.problem import checked_estimator, estimate_and_replicates, with_sample_weight
 from jboot._schemes.resampler import Resampler, require_weights
 
 _COMPARED = 1000  # replicates, from whose spread comes the tolerance for a changed function
@@ -163,6 +163,8 @@ class RunSpec(Record):
     def _with_function(self, source: Any) -> tuple[Estimator, Resampler]:
         """A function for the standard error, and the resampler that gives it the data in the form it needs."""
         function, resampler, own = as_estimator(source, "std_error"), self.resampler, self.estimator.host
+        if self.estimator.sample_weight is not None:
+            function = with_sample_weight(function, self.estimator.sample_weight, resampler.schemes)
         if function.host is not None and own is not None:
             if function.host.frame and not own.frame:
                 raise ValueError("std_error can have frame=True only if the estimator has.")

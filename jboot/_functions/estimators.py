@@ -49,6 +49,7 @@ class Estimator(Record):
     weighted: bool = static()
     maps: tuple[AnyFunction, ...] = ()
     ignores_weights: bool = static(default=False)  # allowed under a scheme that makes new data
+    sample_weight: tuple[Weights, ...] | None = None  # a factor on the weights of each sample
 
     @property
     def uses_weights(self) -> bool:
@@ -56,6 +57,9 @@ class Estimator(Record):
 
     def arguments(self, samples: Samples, weights: Sequence[Weights] | None = None) -> tuple[Any, ...]:
         """A plain estimator gets no weights, and a weighted one gets ones by default."""
+        if self.sample_weight is not None:
+            fixed = self.sample_weight
+            weights = fixed if weights is None else [w * v for w, v in zip(weights, fixed, strict=True)]
         is_faster = isinstance(self.function, FixedFunction) and self.function.python in _FASTER_UNWEIGHTED
         if not self.weighted or (weights is None and is_faster):
             return (samples.data,)
@@ -74,7 +78,7 @@ class Estimator(Record):
         if self.host is None:
             samples = jax.tree.map(jnp.asarray, samples)
             with explaining_failures():
-                self.function.python(samples.data, *([samples.pack(samples.ones())] if self.weighted else []))
+                self.function.python(*self.arguments(samples, samples.ones()))
 
     @property
     def host(self) -> Host | None:

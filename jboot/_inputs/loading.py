@@ -74,6 +74,13 @@ class Loaded:
     names: tuple[str, ...]
     samples: Samples  # in JAX's precision
     kept: tuple[np.ndarray | None, ...]  # which rows, or None for all
+    unusable: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)  # rows to omit, whatever they hold
+
+    def omitting(self, rows: np.ndarray, sample: int = 0) -> "Loaded":
+        """Flags rows for `screen` to omit, as they lack something that is not in the data, such as a label."""
+        if not rows.any():
+            return self
+        return dataclasses.replace(self, unusable={**self.unusable, sample: rows | self.unusable.get(sample, False)})
 
     def holding(self, originals: Sequence[PyTree]) -> "Loaded":
         for original, name in zip(originals, self.names, strict=True):
@@ -136,14 +143,12 @@ class Loaded:
             [match_columns(x, first, name, self.names[0]) for x, name in zip(self.originals, self.names, strict=True)]
         )
 
-    def screen(self, is_read: IsRead, nan_policy: str | None = None, unlabelled: Any = None) -> "Loaded":
-        """Checks what is read for gaps. With no `nan_policy`, the caller offers none and a gap is an error.
-
-        `unlabelled` flags further rows to omit.
-        """
-        kept, i = [], 0
+    def screen(self, is_read: IsRead, nan_policy: str | None = None) -> "Loaded":
+        """Checks what is read for gaps. With no `nan_policy`, the caller offers none and a gap is an error."""
+        kept: list[np.ndarray | None] = []
+        i = 0
         for part, original, name in zip(self.samples.parts, self.originals, self.names, strict=True):
-            keep = None if unlabelled is None else ~unlabelled
+            keep = ~self.unusable[len(kept)] if len(kept) in self.unusable else None
             for j, (before, column) in enumerate(zip(columns_of(original), columns_of(part), strict=True)):
                 if nan_policy == "omit":
                     require_concrete(column, "nan_policy='omit'", "Drop the rows before jit, vmap or grad.")

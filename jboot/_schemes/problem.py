@@ -10,7 +10,7 @@ import numpy as np
 
 from jboot._core.alerts import warn
 from jboot._core.tracing import is_concrete, to_device
-from jboot._core.types import PyTree, Seed
+from jboot._core.types import PyTree, Seed, Weights
 from jboot._driver.estimates import Estimates, evaluate, map_estimator
 from jboot._driver.plan import Execution
 from jboot._functions.estimators import Estimator
@@ -22,11 +22,12 @@ from jboot._functions.inspection import inspect_estimator, lazily_read
 from jboot._functions.parameters import weights_parameter
 from jboot._inputs.data import Samples, named_leaves
 from jboot._inputs.loading import IsRead, Loaded
+from jboot._inputs.sample_weights import kept_weights
 from jboot._inputs.text import NonNumeric, columns_of
 from jboot._schemes.base import Scheme, check_scheme
 from jboot._schemes.exchangeable import Efron
 from jboot._schemes.precision_check import check_precision
-from jboot._schemes.resampler import Resampler, require_plain_form
+from jboot._schemes.resampler import Resampler, require_plain_form, require_weights
 
 Reads = Callable[[Loaded], IsRead]
 
@@ -59,7 +60,7 @@ def as_schemes(scheme: Any, n_samples: int, independent: bool) -> list[Scheme]:
     return schemes
 
 
-def _resident(samples: Samples) -> Samples:
+def _resident(samples: PyTree) -> PyTree:
     """Large data moves to the device once. Small data costs less to pass with each call."""
     return to_device(samples) if sum(leaf.size for leaf in jax.tree.leaves(samples)) > 10_000 else samples
 
@@ -158,6 +159,14 @@ def _in_a_form_that_fits(estimator: Estimator, resampler: Resampler) -> Estimato
     return estimator
 
 
+def with_sample_weight(estimator: Estimator, vectors: tuple[Weights, ...], schemes: Sequence[Scheme]) -> Estimator:
+    for scheme in schemes:
+        require_weights(scheme, "sample_weight")
+    if not estimator.weighted:
+        raise TypeError("sample_weight needs a weighted estimator, f(data, weights), but this one is plain.")
+    return estimator._replace(sample_weight=vectors)
+
+
 def prepare(
     seed: Seed,
     estimator: Estimator,
@@ -168,6 +177,8 @@ def prepare(
 ) -> Problem:
     reads = functools.partial(_read_by, estimator)
     resampler, loaded, is_read = make_resampler(seed, loaded, schemes, n_resamples, reads, nan_policy)
+    if estimator.sample_weight is not None:
+        estimator = estimator._replace(sample_weight=_resident(kept_weights(estimator.sample_weight, loaded)))
     estimator = _in_a_form_that_fits(estimator, resampler)
     by_rows = estimator.host is not None and all(scheme._picks_rows for scheme in schemes)
     if estimator.host is not None:

@@ -1,0 +1,54 @@
+"""Fixed weights that the caller gives for the rows, such as a survey's."""
+
+from typing import Any
+
+import numpy as np
+
+from jboot._core.tracing import is_concrete
+from jboot._core.types import Weights
+from jboot._inputs.labels import check_length
+from jboot._inputs.loading import Loaded, keep_rows
+from jboot._inputs.options import describe
+from jboot._inputs.precision import as_floats
+
+
+def _one_for_each_sample(given: Any, loaded: Loaded) -> list[tuple[str, Any]]:
+    count = len(loaded.given)
+    if not loaded.samples.independent or isinstance(given, str):
+        return [("sample_weight", given)] * count
+    if not isinstance(given, tuple | list) or len(given) != count:
+        raise ValueError(
+            f"With independent=True, sample_weight must be the name of a column, or a tuple with an entry for each "
+            f"of the {count} samples, but got {describe(given)}."
+        )
+    return [(f"sample_weight[{i}]", own) for i, own in enumerate(given)]
+
+
+def read_sample_weight(given: Any, loaded: Loaded, omits: bool) -> tuple[tuple[Weights, ...], Loaded]:
+    """A vector for each sample. If the caller `omits` gaps, a row whose weight is missing is one."""
+    vectors = []
+    for i, ((name, own), n) in enumerate(zip(_one_for_each_sample(given, loaded), loaded.samples.sizes, strict=True)):
+        own = loaded.column(own, name, i) if isinstance(own, str) else own
+        vector = as_floats(np.ones(n) if own is None else own, name)
+        if vector.ndim != 1:
+            raise ValueError(f"{name} must hold one number for each row, but has the shape {vector.shape}.")
+        check_length(vector, n, name)
+        if is_concrete(vector):
+            values = np.asarray(vector)
+            missing = np.isnan(values) & omits
+            if (bad := ~(np.isfinite(values) & (values >= 0) | missing)).any():
+                cure = " To drop such rows, pass nan_policy='omit'." if np.isnan(values[bad][0]) else ""
+                raise ValueError(
+                    f"{name} must be finite and not negative, but is {values[bad][0]} in row {bad.argmax()}.{cure}"
+                )
+            loaded = loaded.omitting(missing, i)
+        vectors.append(vector)
+    return tuple(vectors), loaded
+
+
+def kept_weights(vectors: tuple[Weights, ...], loaded: Loaded) -> tuple[Weights, ...]:
+    """Those of the rows that screening has kept."""
+    kept = tuple(map(keep_rows, vectors, loaded.kept))
+    if any(is_concrete(vector) and not np.asarray(vector).any() for vector in kept):
+        raise ValueError("sample_weight is 0 in every row of a sample, so there is nothing to estimate from.")
+    return kept
