@@ -7,10 +7,12 @@ from jboot._estimators.m_estimator import m_estimator
 from jboot._estimators.quantile_regression import quantile
 from jboot._hypothesis.hypothesis import HypothesisTest
 from jboot._hypothesis.regression_tests import f_test, lr_test
+from jboot._hypothesis.wild_t import CoefficientTest, wild_test
 from jboot._inputs.formulas import design
 from jboot._reductions.limits import Interval
 
 __all__ = [
+    "CoefficientTest",
     "HypothesisTest",
     "Interval",
     "add_intercept",
@@ -24,4 +26,5 @@ __all__ = [
     "prediction_interval",
     "quantile",
     "ridge",
+    "wild_test",
 ]

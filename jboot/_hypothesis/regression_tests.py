@@ -16,6 +16,14 @@ from jboot._estimators.linalg import basis_of, factor, orthonormal, project_out
 from jboot._functions.tasks import Task, compiled
 from jboot._hypothesis.hypothesis import HypothesisTest, conclude
 from jboot._hypothesis.permutation import signs
+from jboot._hypothesis.wild_refit import (
+    ClusterDesign,
+    ClusterFit,
+    cluster_design,
+    cluster_sums,
+    refit,
+    small_sample_factor,
+)
 from jboot._inputs import options
 from jboot._inputs.coefficients import dropped_columns
 from jboot._inputs.keys import as_seed
@@ -52,6 +60,14 @@ def _null_model(kept: Matrix, dropped: Matrix, y: Vector) -> tuple[Matrix, Matri
     return null, _span(project_out(null, dropped)), rescaled(residuals, magnitude(residuals))
 
 
+def _wald(effect: Vector, scores: Matrix, size: Scalar, correction: Scalar | float) -> Scalar:
+    """Wald's statistic over q. `size` is the sum of the squares of the rows' own scores."""
+    system = factor(scores @ scores.T * correction)
+    # Where a column is constant within clusters, the scores can cancel to nothing but rounding.
+    regular = system.regular & ((scores**2).sum() > 100 * epsilon() * size)
+    return jnp.where(regular, effect @ system.solve(effect) / len(effect), jnp.nan)
+
+
 @compiled
 def _f_statistic(null: Matrix, added: Matrix, groups: Groups | None, y: Vector) -> Scalar:
     """F or, with groups, Wald's statistic over q with the HC1 or CR1 covariance."""
@@ -60,11 +76,8 @@ def _f_statistic(null: Matrix, added: Matrix, groups: Groups | None, y: Vector) 
     residuals = y - (y @ null) @ null.T - effect @ added.T
     if groups is None:
         return effect @ effect / q / (residuals @ residuals / freedom)
-    scores, units = groups.add_by_unit(added * residuals[:, None]), groups.n_units
-    system = factor(scores.T @ scores * (units / (units - 1) * (n - 1) / freedom))
-    # Where a column is constant within clusters, the scores can cancel to nothing but rounding.
-    regular = system.regular & ((scores**2).sum() > 100 * epsilon() * (residuals**2 @ added**2).sum())
-    return jnp.where(regular, effect @ system.solve(effect) / q, jnp.nan)
+    scores = groups.add_by_unit(added * residuals[:, None]).T
+    return _wald(effect, scores, (residuals**2 @ added**2).sum(), small_sample_factor(groups.n_units, n, n - freedom))
 
 
 def _f_draw(
@@ -77,6 +90,23 @@ def _f_draw(
     else:
         errors = residuals * groups.to_rows(signs(seed, b, groups.n_units, exact))
     return _f_statistic(null, added, groups, errors)
+
+
+@compiled
+def _by_cluster(null: Matrix, added: Matrix, groups: Groups, y: Vector) -> tuple[Scalar, tuple[Any, ...]]:
+    """The statistic, and all that `_cluster_draw` needs of the rows."""
+    z = jnp.concatenate([null, added], axis=1)
+    residuals, directions = project_out(z, y), jnp.eye(z.shape[1], dtype=z.dtype)[:, null.shape[1] :]
+    scores, size = cluster_sums(groups, added * residuals[:, None]).T, (residuals**2 @ added**2).sum()
+    fit = ClusterFit(y @ added, scores, cluster_sums(groups, z * y[:, None]))
+    correction = jnp.asarray(small_sample_factor(groups.n_units, *z.shape), z.dtype)
+    return _wald(fit.effect, scores, size, correction), (cluster_design(groups, z, directions), fit, size, correction)
+
+
+def _cluster_draw(
+    design: ClusterDesign, fit: ClusterFit, size: Scalar, correction: Scalar, seed: Seed, b: Index, *, exact: bool
+) -> Scalar:
+    return _wald(*refit(design, fit, signs(seed, b, len(fit.sums), exact)), size, correction)
 
 
 @library_call
@@ -114,10 +144,16 @@ def f_test(
         exact = groups.n_units < count.bit_length()
         count = 2**groups.n_units if exact else count
     null, added, residuals = _null_model(kept, dropped, y)
-    draws = map_resamples(Task(_f_draw, null, added, groups, residuals, seed, exact=exact), count)
+    # A draw costs Gpq steps by clusters and np by rows, which is less only if clusters have fewer than q rows.
+    if groups is not None and clusters is not None and groups.n_units * dropped.shape[1] <= len(y):
+        observed, sums = _by_cluster(null, added, groups, residuals)
+        task = Task(_cluster_draw, *sums, seed, exact=exact)
+    else:
+        observed = _f_statistic(null, added, groups, residuals)
+        task = Task(_f_draw, null, added, groups, residuals, seed, exact=exact)
+    draws = map_resamples(task, count)
     # The first pattern of signs is the data. Taking it from there keeps their tie exact.
-    observed = draws[0] if exact else _f_statistic(null, added, groups, residuals)
-    return conclude(observed, draws, (x, y), "greater", exact)
+    return conclude(draws[0] if exact else observed, draws, (x, y), "greater", exact)
 
 
 def _best_fit(x: Matrix, y: Vector, observed: Vector, family: str) -> tuple[Vector, Vector]:

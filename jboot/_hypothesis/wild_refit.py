@@ -1,0 +1,68 @@
+"""The least-squares fit to a wild draw, from sums over clusters alone (Roodman and others 2019).
+
+With orthonormal columns z, a draw v multiplies each cluster's sum z_gᵀu_g of the null's residuals u by its v_g.
+The new fit and its cluster-robust variance are functions of those sums, so no draw touches the rows.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jboot._core.numerics import along_rows
+from jboot._core.types import Matrix, Vector
+from jboot._schemes.groups import Groups
+
+_GOLDEN = 2654435761  # 2³² over the golden ratio: its multiples scatter any regular pattern of rows
+
+
+def cluster_sums(groups: Groups, values: Array) -> Array:
+    """Added in two stages, since one running sum over a large cluster would lose digits in 32 bits."""
+    if groups.clusters is None:
+        return values
+    lanes = min(groups.n_rows // groups.count, math.isqrt(groups.n_rows))
+    lane = (lax.iota(jnp.uint32, groups.n_rows) * jnp.uint32(_GOLDEN) >> 12) % lanes
+    partial = jax.ops.segment_sum(values, lane.astype(jnp.int32) * groups.count + groups.clusters, lanes * groups.count)
+    return partial.reshape(lanes, groups.count, *values.shape[1:]).sum(axis=0)
+
+
+def small_sample_factor(n_clusters: int, n: int, p: int) -> float:
+    """That of the CR1 covariance, which is HC1 where rows are the clusters."""
+    return n_clusters / (n_clusters - 1) * (n - 1) / (n - p)
+
+
+class ClusterDesign(NamedTuple):
+    """What a refit needs of x, for G clusters, p columns and q tested directions."""
+
+    directions: Matrix  # p × q, orthonormal; the tested columns are w = z @ directions
+    cross: Array  # q × G × p: each cluster's wᵀz
+    anchor: Array  # the cluster that weighs most in the tested directions
+
+
+class ClusterFit(NamedTuple):
+    """What a refit needs of the residuals u that the draws multiply."""
+
+    effect: Vector  # wᵀu
+    scores: Matrix  # q × G: each cluster's wᵀe, where e is what the full model leaves of u
+    sums: Matrix  # G × p: each cluster's zᵀu
+
+
+def cluster_design(groups: Groups, z: Matrix, directions: Matrix) -> ClusterDesign:
+    # One direction at a time: all at once would take n × q × p numbers.
+    cross = lax.map(lambda w: cluster_sums(groups, z * along_rows(w, z)), (z @ directions).T)
+    return ClusterDesign(directions, cross, jnp.einsum("qgp,pq->g", cross, directions).argmax())
+
+
+def refit(design: ClusterDesign, fit: ClusterFit, v: Vector) -> tuple[Vector, Matrix]:
+    """The effect and the scores of the response v∘u, in O(Gpq) steps.
+
+    Both are linear in v, which is split into the anchor's value and the changes from it. One v for all
+    clusters then gives an exact multiple of the data's own fit, whatever the rounding in the sums.
+    """
+    common = v[design.anchor]
+    changes = v - common
+    shift = changes @ fit.sums
+    scores = common * fit.scores + changes[None] * (fit.sums @ design.directions).T - design.cross @ shift
+    return common * fit.effect + shift @ design.directions, scores

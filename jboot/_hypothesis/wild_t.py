@@ -1,0 +1,238 @@
+"""The restricted wild cluster bootstrap-t of one coefficient, with the interval that inverts it."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jboot._core.alerts import PrecisionWarning, warn
+from jboot._core.namespace import eps_of, namespace
+from jboot._core.numerics import epsilon, float_dtype, magnitude, rescaled
+from jboot._core.records import Record
+from jboot._core.tracing import is_concrete, library_call
+from jboot._core.types import Index, Key, Matrix, Scalar, Seed, Vector
+from jboot._driver.driver import map_resamples
+from jboot._estimators.arguments import regression_pair
+from jboot._estimators.least_squares import read_regression
+from jboot._estimators.linalg import orthonormal, project_out
+from jboot._functions.tasks import Task, compiled
+from jboot._hypothesis.inversion import first_rejections
+from jboot._hypothesis.permutation import signs
+from jboot._hypothesis.wild_refit import (
+    ClusterDesign,
+    ClusterFit,
+    cluster_design,
+    cluster_sums,
+    refit,
+    small_sample_factor,
+)
+from jboot._inputs import options
+from jboot._inputs.coefficients import as_contrast
+from jboot._inputs.keys import as_seed
+from jboot._inputs.labels import check_length
+from jboot._inputs.loading import read_whole
+from jboot._inputs.offsets import without_offsets
+from jboot._reductions.dispatch import Diagnosed, reduction
+from jboot._reductions.limits import Interval
+from jboot._schemes.base import Draw
+from jboot._schemes.groups import Groups
+from jboot._schemes.residual import Wild
+
+_LAWS = ("auto", "rademacher", "webb", "mammen", "normal")
+_WEBB_BELOW = 12  # clusters; with fewer, signs have too few patterns
+_TIE = 100  # rounding steps within which two statistics count as equal
+_LEVEL_ROUNDING = 1e-7  # 1 − 0.9 is just under 0.1, which must not spare a p-value of 0.1
+
+
+class CoefficientTest(Record):
+    """The outcome of `wild_test`, for one coefficient or contrast.
+
+    Attributes:
+        estimate: By least squares.
+        std_error: The cluster-robust one, CR1.
+        statistic: (estimate − null) / std_error.
+        pvalue: Two-sided: (1 + the draws at least as extreme) / (B + 1), or the exact share of an enumeration.
+        interval: From the estimate out to the first null on each side that the test rejects.
+
+    Examples:
+        >>> test = jboot.regression.wild_test(0, (np.ones(4), [1.0, 2.0, 3.0, 6.0]), 0, level=0.8, law="rademacher")
+        >>> round(float(test.estimate), 3), float(test.pvalue), np.allclose(test.interval, [1, 6], atol=1e-3)
+        (3.0, 0.125, True)
+    """
+
+    estimate: Scalar
+    std_error: Scalar
+    statistic: Scalar
+    pvalue: Scalar
+    interval: Interval
+
+    def __repr__(self) -> str:
+        numbers = ", ".join(f"{name}={value}" for name, value in vars(self).items() if name != "interval")
+        return f"CoefficientTest({numbers}, interval=({self.interval.low}, {self.interval.high}))"
+
+
+class _Sample(NamedTuple):
+    """All that is kept of the rows. Under the null whose statistic is t, the residuals are `base` + t `slope`."""
+
+    estimate: Scalar
+    std_error: Scalar  # NaN if it is only rounding
+    rounding: Scalar  # of the estimate
+    design: ClusterDesign
+    base: ClusterFit
+    slope: ClusterFit
+
+
+@compiled
+def _sample(x: Matrix, y: Vector, contrast: Vector, groups: Groups) -> _Sample:
+    basis = orthonormal(x)
+    z, along = basis.z, contrast @ basis.transform
+    length = magnitude(along) * jnp.linalg.norm(rescaled(along, magnitude(along)))
+    direction = along / length
+    # Correcting a first fit by its own residuals keeps the digits that a large mean of y would cost.
+    start = lax.stop_gradient(basis.transform @ (y @ z))
+    rest = y - x @ start
+    estimate = jnp.where(basis.full_rank, contrast @ start + along @ (rest @ z), jnp.nan)
+    residuals = project_out(z, rest)
+    unit = magnitude(residuals)
+    residuals = rescaled(residuals, unit)
+    sums = cluster_sums(groups, z * residuals[:, None])
+    scores, noise = sums @ direction, epsilon() * (abs(x) @ abs(start)).max()
+    # A perfect fit leaves only rounding. So do the scores, where the contrast rests on the clusters' own means.
+    varies = (unit > 2 * noise) & (scores @ scores > _TIE * epsilon() * (residuals**2 @ (z @ direction) ** 2))
+    error = jnp.sqrt(small_sample_factor(groups.n_units, *x.shape) * (scores @ scores))
+    design = cluster_design(groups, z, direction[:, None])
+    return _Sample(
+        estimate,
+        jnp.where(varies & basis.full_rank, error * unit * length, jnp.nan),
+        lax.stop_gradient(epsilon() * (abs(contrast) @ abs(start)) + noise * length),
+        design,
+        ClusterFit(jnp.zeros(1, x.dtype), scores[None] / error, sums / error),
+        ClusterFit(jnp.ones(1, x.dtype), jnp.zeros_like(scores)[None], design.cross[0]),
+    )
+
+
+def _draw(
+    design: ClusterDesign, base: ClusterFit, slope: ClusterFit, seed: Seed, b: Index, *, law: str, exact: bool
+) -> Vector:
+    """The five numbers in t*² = (a₀ + a₁ t)² / (q₀ + q₁ t + q₂ t²), which serve for every null."""
+    count = len(base.sums)
+    v = signs(seed, b, count, True) if exact else Wild(law=law)._multipliers(Draw(seed, b), count)
+    ((a0,), (m0,)), ((a1,), (m1,)) = refit(design, base, v), refit(design, slope, v)
+    q = jnp.stack([(m0 * m0).sum(), 2 * (m0 * m1).sum(), (m1 * m1).sum()]) / (base.scores**2).sum()
+    return jnp.concatenate([jnp.stack([a0, a1]), q])
+
+
+@reduction
+def _conclude(
+    draws: Matrix, estimate: Scalar, std_error: Scalar, origin: Scalar, null: Scalar, level: Scalar, *, exact: bool
+) -> Diagnosed:
+    """`estimate` and `null` are measured from `origin`. The diagnostics are the interval's ends in units of t."""
+    xp, tie = namespace(draws, estimate, null), _TIE * eps_of(draws)
+    a0, a1, q0, q1, q2 = (draws[None, :, i] for i in range(5))
+    # A draw with one v for all the clusters that bear on the contrast ties at every null. Rounding left in
+    # its zero terms would break the tie, near the estimate or far from it.
+    is_flat = q2 < (tie * a1) ** 2 * q0.clip(min=1)
+    a0, q1, q2 = xp.where(abs(a0) < tie * abs(a1), 0, a0), xp.where(is_flat, 0, q1), xp.where(is_flat, 0, q2)
+    t, own = (estimate - null) / std_error, 0 if exact else 1
+    s = xp.clip(t, -1 / eps_of(draws), 1 / eps_of(draws))  # as far as the interval looks, and short of overflow
+    bar = xp.maximum(abs(s) * (1 - tie) - tie, 0)
+    extreme = (~((a0 + a1 * s) ** 2 < bar**2 * (q0 + q1 * s + q2 * s**2))).sum(dtype=np.int32)
+    pvalue = (own + extreme).astype(draws.dtype) / (own + len(draws))
+    loose = (1 - tie) ** 2
+    quartics = [a0**2, 2 * a0 * a1, a1**2 - loose * q0, -loose * q1, -loose * q2]
+    ends = first_rejections(quartics, xp.floor((1 - level + _LEVEL_ROUNDING) * (own + len(draws))) - own)
+    finite = xp.isfinite(ends)
+    limits = xp.where(finite, origin + (estimate - std_error * xp.where(finite, ends, 0)), -ends)
+    pvalue, limits = xp.where(xp.isnan(t), np.nan, pvalue), xp.where(xp.isnan(std_error), np.nan, limits)
+    return Diagnosed(CoefficientTest(origin + estimate, std_error, t, pvalue, Interval(*limits)), ends)
+
+
+def _check(sample: _Sample, data: Any, origin: Any) -> None:
+    if not is_concrete((sample, origin)):
+        return
+    estimate, std_error, rounding = (float(value) for value in sample[:3])
+    if np.isnan(std_error):
+        read_regression(data)  # raises, if the cause is in x or y
+        raise ValueError(
+            "The standard error is 0, to within rounding, so there is no t statistic. Either x fits y exactly, or "
+            "the coefficient is fitted from the means of single clusters, as their own dummies are, or a treatment "
+            "with one cluster in each arm. Use finer clusters."
+        )
+    if rounding + epsilon() * abs(origin) > 0.1 * std_error:
+        warn(
+            f"Rounding may move the estimate, {origin + estimate:g}, by over a tenth of its standard error. Centre x "
+            "and y, or turn on 64 bits with jax.config.update('jax_enable_x64', True).",
+            PrecisionWarning,
+        )
+
+
+def _warn_of_no_bound(level: float, n_clusters: int, n_resamples: int, exact: bool) -> None:
+    if not exact and (1 - level + _LEVEL_ROUNDING) * (n_resamples + 1) < 1:
+        cause = f"{n_resamples:,} resamples are too few for that level. Raise n_resamples, or lower the level."
+    else:
+        cause = (
+            f"too few clusters bear on the coefficient ({n_clusters:,} in all), so too many draws tie with the data. "
+            "Lower the level, or use a law with more points: 'webb' has six, and 'normal' has no ties."
+        )
+    warn(f"The interval is unbounded, as no null beyond the estimate is rejected at level {level:g}: {cause}")
+
+
+@library_call
+def wild_test(
+    key: Key,
+    data: Any,
+    coefficient: Any,
+    n_resamples: int = 9999,
+    *,
+    clusters: Any = None,
+    null: Any = 0.0,
+    level: Any = 0.95,
+    law: str = "auto",
+) -> CoefficientTest:
+    """Tests one least-squares coefficient, and gives its interval, by the wild cluster bootstrap-t.
+
+    This is the test for few clusters, as in Stata's `boottest`. Each draw multiplies the residuals of the fit
+    under the null by one number for each cluster. It fails where only one or two clusters are treated.
+
+    Args:
+        key: A JAX key or an integer seed.
+        data: The pair `(x, y)`.
+        coefficient: A column of x, by its number from 0 or its name in a frame, or a vector R, to test R·β.
+        n_resamples: B. Under Rademacher's law, with G clusters and 2^G ≤ B, all the signs are enumerated.
+        clusters: One label for each row. By default each row is a cluster.
+        null: The value under the null hypothesis.
+        level: Of the interval. An end is infinite, with a warning, if no null on that side is rejected.
+        law: Of the multipliers: "rademacher", "webb", "mammen" or "normal". "auto" is Webb's below 12 clusters,
+            and else Rademacher's.
+
+    Examples:
+        >>> x = jboot.regression.add_intercept(np.arange(48.0))
+        >>> y = x[:, 1] + np.sin(np.arange(48.0))
+        >>> test = jboot.regression.wild_test(0, (x, y), 1, clusters=np.arange(48) // 4)
+        >>> float(test.pvalue) < 0.01, bool(test.interval.low < 1 < test.interval.high)
+        (True, True)
+    """
+    seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
+    null, level = options.traceable_number("null", null), options.traceable_number("level", level, 0, 1)
+    law = options.choice("law", law, _LAWS)
+    shifted = without_offsets(data)
+    x, y = regression_pair(read_whole(shifted.data, "data"))
+    if len(x) <= x.shape[1]:
+        read_regression(data)  # raises
+    contrast, origin = shifted.contrast(as_contrast(coefficient, data[0], x.shape[1]))
+    groups = Wild(clusters=clusters)._groups(len(y))
+    if groups.clusters is not None:
+        check_length(groups.clusters, len(y), "clusters")
+    if law == "auto":
+        law = "webb" if groups.n_units < _WEBB_BELOW else "rademacher"
+    exact = law == "rademacher" and groups.n_units < count.bit_length()
+    sample = _sample(x, y, contrast.astype(float_dtype()), groups._replace(width=None))
+    _check(sample, shifted.data, origin)
+    task = Task(_draw, sample.design, sample.base, sample.slope, seed, law=law, exact=exact)
+    draws = map_resamples(task, 2**groups.n_units if exact else count)
+    numbers = [namespace(value).asarray(value, float_dtype()) for value in (origin, null - origin, level)]
+    test, ends = _conclude(draws, sample.estimate, sample.std_error, *numbers, exact=exact)
+    if is_concrete((ends, level)) and np.isinf(np.asarray(ends)).any():
+        _warn_of_no_bound(level, groups.n_units, count, exact)
+    return test
