@@ -20,6 +20,7 @@ class RunInfo(Record):
     unbiasing: float = static(default=1.0)  # the factor that the scaling "unbiased" put into C
     unbiasing_of_strata: float = static(default=1.0)  # the part of it that is for strata
     shortfall: float = static(default=1.0)  # the factor for strata, where the user has not chosen a scale
+    names: tuple[str, ...] | None = static(default=None)  # of the components, where their paths do not serve
 
     def warn_of_small_strata(self) -> None:
         if self.shortfall > _SMALL_STRATA:

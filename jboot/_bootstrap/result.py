@@ -32,6 +32,7 @@ from jboot._reductions.dispatch import Diagnosed
 from jboot._reductions.distribution import Distribution, like_estimate, per_component
 from jboot._reductions.limits import Interval
 from jboot._report.summary import Summary, summarise
+from jboot._report.tables import component_names
 
 
 def _mapped(function: AnyFunction, estimate: PyTree, replicates: PyTree, b: Index) -> PyTree:
@@ -80,6 +81,15 @@ class Result(Record):
     def n_failed(self) -> PyTree:
         """How many replicates are NaN, for each component."""
         return distribution.failures(self.replicates, axis=self.scale.ndim)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """A string for each component, in `ravel_pytree` order, as `summary` prints them."""
+        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[self.scale.ndim :], x.dtype), self.estimate)
+        return self._info.names or tuple(component_names(one))
+
+    def _named(self, names: tuple[str, ...] | None) -> "Result":
+        return self._replace(_info=self._info._replace(names=names))
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self.estimate)
@@ -286,7 +296,7 @@ class Result(Record):
             report_failures(mapped.stacked)
         if spec is not None:
             spec = spec._replace(estimator=spec.estimator._replace(maps=(*spec.estimator.maps, mapping))).kept()
-        return self._replace(estimate=mapped.once, replicates=mapped.stacked, _spec=spec)
+        return self._replace(estimate=mapped.once, replicates=mapped.stacked, _spec=spec)._named(None)
 
     @library_call
     def summary(self, level: float = 0.95, method: str = "auto") -> Summary:
@@ -295,13 +305,14 @@ class Result(Record):
         title, info = self._method(method).title, self._info
         low, high = self.interval(level, method)
         columns = {
+            "estimate": self.estimate,
             "bias": self.bias(),
             "std_error": self.std_error(),
             "low": low,
             "high": high,
             "n_failed": self.n_failed,
         }
-        return summarise(self.estimate, columns, info.description, self.n_resamples, level, title, info.n_omitted)
+        return summarise(self.names, columns, info.description, self.n_resamples, level, title, info.n_omitted)
 
     def plot(self, level: float = 0.95, method: str = "auto") -> Any:
         """A matplotlib figure: a histogram and a normal quantile plot of each component, or a forest plot."""

@@ -4,7 +4,7 @@ from typing import Any
 
 from jboot._core.numerics import epsilon, ravel_on_host
 from jboot._core.types import PyTree
-from jboot._report.tables import Table, Tabular, component_names, shown_rows, to_precision
+from jboot._report.tables import Table, Tabular, shown_rows, to_precision
 
 _NUMBERS = ("estimate", "bias", "std_error", "low", "high")
 
@@ -38,7 +38,7 @@ class Summary(Tabular):
 
 
 def summarise(
-    estimate: PyTree,
+    names: tuple[str, ...],
     columns: dict[str, PyTree],
     scheme: str,
     n_resamples: int,
@@ -46,6 +46,6 @@ def summarise(
     method: str,
     n_omitted: int,
 ) -> Summary:
-    values = {name: ravel_on_host(tree).tolist() for name, tree in ({"estimate": estimate} | columns).items()}
+    values = {name: ravel_on_host(tree).tolist() for name, tree in columns.items()}
     title = f"{scheme}, {n_resamples:,} resamples, {100 * float(level):.6g}% {method} interval"
-    return Summary({"name": component_names(estimate)} | values, title, n_omitted)
+    return Summary({"name": list(names)} | values, title, n_omitted)
