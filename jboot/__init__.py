@@ -1,6 +1,6 @@
 """A fast, differentiable bootstrap on JAX."""
 
-from jboot import learn, regression, schemes, stats, survival, timeseries
+from jboot import compare, learn, metrics, regression, schemes, stats, survival, timeseries
 from jboot._bootstrap.bootstrap import bootstrap, from_replicates, resamples, weights
 from jboot._bootstrap.result import Result
 from jboot._bootstrap.simulation import Coverage, coverage, simulate
@@ -28,12 +28,14 @@ __all__ = [
     "bootstrap",
     "bootstrap_stream",
     "bootstrap_test",
+    "compare",
     "coverage",
     "from_replicates",
     "host",
     "influence",
     "jackknife",
     "learn",
+    "metrics",
     "permutation_test",
     "regression",
     "resamples",

@@ -6,7 +6,17 @@ import pathlib
 
 import jboot
 
-MODULES = [jboot, jboot.learn, jboot.regression, jboot.schemes, jboot.stats, jboot.survival, jboot.timeseries]
+MODULES = [
+    jboot,
+    jboot.compare,
+    jboot.learn,
+    jboot.metrics,
+    jboot.regression,
+    jboot.schemes,
+    jboot.stats,
+    jboot.survival,
+    jboot.timeseries,
+]
 
 
 def signature(function):

@@ -1,0 +1,141 @@
+"""Which of a result's components differ, how they rank, and which may be the best."""
+
+import functools
+import itertools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jboot._bootstrap.result import Result
+from jboot._core.alerts import warn
+from jboot._core.numerics import ravel
+from jboot._core.tracing import is_concrete, library_call
+from jboot._core.types import PyTree, Vector
+from jboot._influence.influence import count_components
+from jboot._inputs import options
+from jboot._reductions import comparisons
+from jboot._reductions.diagnostics import count_failures
+from jboot._reductions.distribution import Distribution, like_estimate
+from jboot._reductions.limits import Interval
+
+_BEST = ("largest", "smallest")
+
+
+def _distribution_of(result: Any, least: int = 2) -> Distribution:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be the Result of a bootstrap, but got {options.describe(result)}.")
+    distribution = result._distribution()
+    if count_components(result.estimate) < least:
+        raise ValueError(
+            "result has one component, so there is nothing to compare. Let one estimator return a number for each "
+            "model, so that all are judged on the same resamples."
+        )
+    return distribution
+
+
+def _checked_level(level: Any, result: Result) -> Any:
+    level = options.traceable_number("level", level, 0, 1)
+    if is_concrete((level, result.replicates)):
+        usable = result.n_resamples - count_failures(result.replicates)
+        if (usable + 1) * (1 - level) < 0.999:  # the margin is for a level that is not exact in floats
+            warn(
+                f"With {usable:,} resamples in which no component failed, no difference can be significant at a "
+                f"level of {level:g}. Raise n_resamples, or lower the level."
+            )
+    return level
+
+
+def _differences(constants: Vector, rounding: Vector, statistic: PyTree) -> Vector:
+    """A difference that only rounding moves from its constant is that constant, with its gradient kept."""
+    values = ravel(statistic)
+    first, second = np.triu_indices(len(values), 1)
+    differences = values[first] - values[second]
+    is_constant = jnp.abs(differences - constants) <= rounding
+    return jnp.where(is_constant, constants + (differences - lax.stop_gradient(differences)), differences)
+
+
+@library_call
+def pairwise(result: Result) -> Result:
+    """The result of all differences t_i − t_j of the components, for i < j, as a vector with names such as "a - b".
+
+    A difference that is constant up to the rounding of its two components is made exactly constant. The result
+    holds K(K − 1)/2 × B replicates; `ranks` and `best` never do.
+
+    Examples:
+        >>> result = jboot.bootstrap(0, jboot.stats.mean, {"a": [1.0, 3.0, 8.0], "b": [1.0, 2.0, 3.0]}, 99)
+        >>> pairs = jboot.compare.pairwise(result)
+        >>> pairs.names, round(float(pairs.estimate[0]), 4)
+        (('a - b',), 2.0)
+    """
+    constants, rounding = comparisons.constant_differences(_distribution_of(result))
+    names = tuple(f"{a} - {b}" for a, b in itertools.combinations(result.names, 2))
+    return result.map(functools.partial(_differences, constants, rounding))._named(names)
+
+
+@library_call
+def stepdown(result: Result, null: Any = 0.0, *, alternative: str = "two-sided") -> PyTree:
+    """P-values adjusted for testing all components at once (Romano and Wolf 2005), shaped like the estimate.
+
+    Rejecting where p ≤ α makes any false rejection at all with a chance of about α at most. One-sided, on
+    differences from a benchmark, this is StepM, and the least p-value is that of White's reality check, studentized.
+
+    Args:
+        result: Of a bootstrap. A resample in which any component failed is left out.
+        null: A number, or a pytree shaped like the estimate.
+        alternative: "two-sided", "less" or "greater".
+
+    Examples:
+        >>> x = np.arange(-10.0, 11.0)
+        >>> result = jboot.bootstrap(0, jboot.stats.mean, {"a": x, "b": x + 20}, 999)
+        >>> {name: round(float(p), 3) for name, p in jboot.compare.stepdown(result).items()}
+        {'a': 1.0, 'b': 0.001}
+    """
+    distribution = _distribution_of(result, least=1)
+    alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
+    return comparisons.stepdown(distribution, like_estimate(null, result.estimate, "null"), alternative=alternative)
+
+
+@library_call
+def ranks(result: Result, level: float = 0.95, *, best: str = "largest") -> Interval:
+    """For each component, limits to its rank, counted from 1, that hold for all components at once.
+
+    From `stepdown` on all differences: low is 1 + the number that are significantly better, and high is the
+    number of components less those that are significantly worse.
+
+    Args:
+        result: Of a bootstrap. A resample in which any component failed is left out.
+        level: The confidence level, such as 0.95.
+        best: Whether rank 1 is the "largest", as for an accuracy, or the "smallest", as for a loss.
+
+    Examples:
+        >>> x = np.arange(-10.0, 11.0)
+        >>> result = jboot.bootstrap(0, jboot.stats.mean, np.column_stack([x, 1 - x, x + 20]), 999)
+        >>> [limits.tolist() for limits in jboot.compare.ranks(result)]
+        [[2, 2, 1], [3, 3, 1]]
+    """
+    distribution, best = _distribution_of(result), options.choice("best", best, _BEST)
+    return Interval(*comparisons.rank_limits(distribution, _checked_level(level, result), best=best))
+
+
+@library_call
+def best(result: Result, level: float = 0.95, *, best: str = "largest") -> PyTree:
+    """Booleans, shaped like the estimate, for the components that may be the best.
+
+    This is the model confidence set of Hansen, Lunde and Nason (2011), with the range statistic: while the largest
+    standardised difference among those that remain is significant, its loser is dropped.
+
+    Args:
+        result: Of a bootstrap. A resample in which any component failed is left out.
+        level: The chance that the set holds every best component, such as 0.95.
+        best: Whether the "largest" is best, as for an accuracy, or the "smallest", as for a loss.
+
+    Examples:
+        >>> x = np.arange(-10.0, 11.0)
+        >>> result = jboot.bootstrap(0, jboot.stats.mean, np.column_stack([x, 1 - x, x + 20]), 999)
+        >>> jboot.compare.best(result, best="smallest").tolist()
+        [True, True, False]
+    """
+    distribution, best = _distribution_of(result), options.choice("best", best, _BEST)
+    return comparisons.confidence_set(distribution, _checked_level(level, result), best=best)

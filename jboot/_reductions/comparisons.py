@@ -1,0 +1,203 @@
+"""Tests of many components, or of all their differences, that hold together (Romano and Wolf; Hansen et al.).
+
+K components have K²/2 differences. Their replicates are made one at a time, so memory stays at K × B.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.namespace import eps_of, namespace, stop_gradient
+from jboot._core.numerics import finite_or_zero, magnitude, ravel, safe_divide
+from jboot._core.types import Matrix, PyTree, Replicates, Scalar, Vector
+from jboot._reductions.dispatch import reduction
+from jboot._reductions.distribution import Distribution
+
+_WIDEST_ROUNDING = 4  # a single rounding error may be this many times the size of a typical one
+
+
+def _scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: Array) -> Any:
+    """The stacked outputs of `lax.scan`, or of a loop in Python where the inputs are NumPy's."""
+    if namespace(inputs) is not np:
+        return lax.scan(step, state, inputs)[1]
+    outputs = []
+    for value in inputs:
+        state, output = step(state, value)
+        outputs.append(output)
+    return np.array(outputs)
+
+
+class _Draws(NamedTuple):
+    """The components, over the resamples in which none failed."""
+
+    estimate: Vector
+    deviations: Replicates  # r − t, or 0 where that is not finite or the resample is left out
+    is_kept: Array  # for each resample
+    is_bounded: Array  # for each component: its estimate and its replicates are finite
+    rounding: Vector
+
+    @classmethod
+    def of(cls, distribution: Distribution) -> "_Draws":
+        c = distribution.components()
+        xp, is_kept = c.xp, (c.replicates == c.replicates).all(axis=0)
+        deviations = xp.where(is_kept[None], stop_gradient(c.deviations()), 0)
+        is_bounded = xp.isfinite(deviations).all(axis=1)
+        rounding = c.rounding * xp.maximum(stop_gradient(c.scale), 1)
+        return cls(stop_gradient(c.estimate[:, 0]), finite_or_zero(deviations), is_kept, is_bounded, rounding[:, 0])
+
+    @property
+    def count(self) -> Scalar:
+        return self.is_kept.sum().astype(self.deviations.dtype)
+
+    def centred(self) -> Replicates:
+        xp = namespace(self.deviations)
+        means = self.deviations.sum(axis=1, keepdims=True) / xp.maximum(self.count, 1)
+        return xp.where(self.is_kept[None], self.deviations - means, 0)
+
+    def std_errors(self, centred: Replicates, unit: Array) -> Vector:
+        """Of rows that were divided by `unit`, which keeps their squares in range."""
+        return unit * namespace(centred).sqrt((centred * centred).sum(axis=1) / (self.count - 1))
+
+    def tail_shares(self, draws_of: Callable[[Any], Vector], order: Array, observed: Vector) -> Vector:
+        """For each hypothesis in turn, the p-value of its T against the largest T* of it and those before it."""
+        xp, dtype = namespace(observed), observed.dtype
+
+        def step(largest: Vector, j: Any) -> tuple[Vector, Array]:
+            largest = xp.maximum(largest, draws_of(j))
+            return largest, xp.count_nonzero(largest >= observed[j])
+
+        # A resample that is left out stays NaN, and so reaches nothing.
+        reached = _scan(step, xp.where(self.is_kept, -np.inf, np.nan).astype(dtype), order)
+        return (1 + reached.astype(dtype)) / (1 + self.count)
+
+
+def _standardise(distance: Array, std_error: Array, rounding: Array, is_bounded: Array) -> tuple[Array, Array]:
+    """T, less the margin within which a T* is tied with it, and the factor that turns a deviation into T*.
+
+    Dividing mere rounding by its own spread would make a full-sized T*, and raise the others' p-values.
+    """
+    xp = namespace(distance)
+    is_known, is_constant = is_bounded & xp.isfinite(std_error), std_error <= rounding
+    factor = safe_divide(xp.ones_like(std_error), xp.where(is_known & ~is_constant, std_error, 0))
+    certain = xp.where(abs(distance) > _WIDEST_ROUNDING * rounding, xp.where(distance > 0, np.inf, -np.inf), 0)
+    observed = xp.where(is_constant, certain, (distance - rounding) * factor - eps_of(distance) ** 0.5)
+    return xp.where(is_known, observed, 0).astype(distance.dtype), factor
+
+
+def _highest_after(values: Vector) -> Vector:
+    if namespace(values) is np:
+        return np.maximum.accumulate(values[::-1])[::-1]  # type: ignore[return-value]
+    return lax.cummax(values, reverse=True)
+
+
+def _stepped_down(draws: _Draws, draws_of: Callable[[Any], Vector], observed: Vector) -> Vector:
+    xp = namespace(observed)
+    order = xp.argsort(observed)
+    return _highest_after(draws.tail_shares(draws_of, order, observed))[xp.argsort(order)]
+
+
+@reduction
+def stepdown(distribution: Distribution, null: Vector, *, alternative: str) -> PyTree:
+    draws = _Draws.of(distribution)
+    xp, centred = namespace(draws.estimate), draws.centred()
+    fold: Any = {"two-sided": abs, "greater": xp.positive, "less": xp.negative}[alternative]
+    unit, distance = magnitude(centred, axis=1), fold(draws.estimate - stop_gradient(null).astype(centred.dtype))
+    std_error = draws.std_errors(centred / unit[:, None], unit)
+    observed, factor = _standardise(distance, std_error, draws.rounding, draws.is_bounded)
+    is_undefined = xp.isnan(distance) | (draws.count < 2)
+    observed, factor = xp.where(is_undefined, 0, observed), xp.where(is_undefined, 0, factor)
+    p = _stepped_down(draws, lambda j: fold(draws.deviations[j]) * factor[j], observed)
+    return distribution.as_tree(xp.where(is_undefined, np.nan, p)[:, None])
+
+
+class _Pairs(NamedTuple):
+    """Matrices whose entry (i, j) is for t_i − t_j."""
+
+    difference: Matrix
+    std_error: Matrix
+    rounding: Matrix
+    is_bounded: Array
+
+    @classmethod
+    def of(cls, draws: _Draws) -> "_Pairs":
+        xp, centred = namespace(draws.estimate), draws.centred()
+        unit = magnitude(centred, axis=None)
+        centred = centred / unit
+        # From the covariance matrix, the variance of two close components' difference would have no digits left.
+        errors = _scan(
+            lambda _, i: (None, draws.std_errors(centred - centred[i][None], unit)), None, xp.arange(len(centred))
+        )
+        t, rounding, is_bounded = draws.estimate, draws.rounding, draws.is_bounded
+        return cls(
+            t[:, None] - t[None], errors, rounding[:, None] + rounding[None], is_bounded[:, None] & is_bounded[None]
+        )
+
+
+@reduction
+def constant_differences(distribution: Distribution) -> tuple[Vector, Vector]:
+    """For each pair i < j: the difference, if it is constant up to rounding, or else NaN; and its widest rounding."""
+    pairs = _Pairs.of(_Draws.of(distribution))
+    xp, upper = namespace(pairs.difference), np.triu_indices(len(pairs.difference), 1)
+    widest = _WIDEST_ROUNDING * pairs.rounding
+    value = xp.where(abs(pairs.difference) > widest, pairs.difference, 0)
+    return xp.where(pairs.is_bounded & (pairs.std_error <= pairs.rounding), value, np.nan)[upper], widest[upper]
+
+
+class _Contest(NamedTuple):
+    """The two-sided tests of all differences."""
+
+    draws: _Draws
+    is_behind: Array  # (i, j): the estimate of i is worse than that of j
+    observed: Matrix  # |T|
+    factor: Matrix
+
+    @classmethod
+    def of(cls, distribution: Distribution, best: str) -> "_Contest":
+        pairs = _Pairs.of(draws := _Draws.of(distribution))
+        is_behind = pairs.difference < 0 if best == "largest" else pairs.difference > 0
+        return cls(draws, is_behind, *_standardise(abs(pairs.difference), *pairs[1:]))
+
+    def pair_draws(self, i: Any, j: Any) -> Vector:
+        """|T*|."""
+        return abs(self.draws.deviations[i] - self.draws.deviations[j]) * self.factor[i, j]
+
+
+def _is_significant(p: Array, level: Any) -> Array:
+    return p <= 1 - level + eps_of(p)  # in floats, 1 − 0.9 is just under 0.1
+
+
+@reduction
+def rank_limits(distribution: Distribution, level: Any, *, best: str) -> tuple[PyTree, PyTree]:
+    contest = _Contest.of(distribution, best)
+    xp, k = namespace(contest.observed), len(contest.observed)
+    first, second = map(xp.asarray, np.triu_indices(k, 1))
+    p = _stepped_down(contest.draws, lambda m: contest.pair_draws(first[m], second[m]), contest.observed[first, second])
+    places = np.zeros((k, k), np.int32)
+    places[np.triu_indices(k, 1)] = np.arange(len(p))
+    is_beaten = contest.is_behind & _is_significant(p, level)[places + places.T]
+    low, high = 1 + is_beaten.sum(axis=1, dtype=np.int32), k - is_beaten.sum(axis=0, dtype=np.int32)
+    return distribution.as_tree(low[:, None]), distribution.as_tree(high[:, None])
+
+
+@reduction
+def confidence_set(distribution: Distribution, level: Any, *, best: str) -> PyTree:
+    """The order in which components would be dropped depends on T alone, so it is found before any test."""
+    contest = _Contest.of(distribution, best)
+    xp, k = namespace(contest.observed), len(contest.observed)
+    components, deficits = xp.arange(k), xp.where(contest.is_behind, xp.maximum(contest.observed, 0), 0)
+
+    def drop(remain: Array, _: Any) -> tuple[Array, Array]:
+        loser = xp.argmax(xp.where(remain, xp.where(remain[None], deficits, 0).max(axis=1), -1))
+        return remain & (components != loser), loser
+
+    survivors_first = _scan(drop, xp.ones(k, bool), components)[::-1]
+    # With the pairs in this order, those among the first m survivors come before all the others.
+    later, earlier = (survivors_first[places] for places in np.tril_indices(k, -1))
+    largest = xp.tril(deficits[survivors_first][:, survivors_first]).max(axis=1)
+    observed = largest[np.tril_indices(k, -1)[0]]
+    p = contest.draws.tail_shares(lambda m: contest.pair_draws(later[m], earlier[m]), xp.arange(len(later)), observed)
+    is_dropped = _is_significant(_highest_after(p[np.cumsum(np.arange(1, k)) - 1]), level)
+    remains = xp.concatenate([xp.ones(1, bool), ~is_dropped])
+    return distribution.as_tree(remains[xp.argsort(survivors_first)][:, None])
