@@ -1,5 +1,6 @@
 """Cox's proportional hazards model, by Newton's method on running sums over the sorted rows."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,7 +12,7 @@ from jax import Array, lax
 from jboot._core.alerts import explain
 from jboot._core.gathers import take
 from jboot._core.numerics import epsilon, finite_or_zero
-from jboot._core.types import Matrix, Rows, Scalar, Vector, Weights
+from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
 from jboot._estimators.arguments import as_matrix, as_vector, rows_and_weights
 from jboot._estimators.censoring import Timeline, check_times, in_order, tail_sums
@@ -33,65 +34,59 @@ _NO_MAXIMUM = (
 
 
 class _Events(NamedTuple):
-    """Each row's term of the partial likelihood: `mass` times the log of a sum over the rows at risk.
+    """Each row's term of the partial likelihood is `mass` times the log of a sum over the rows at risk.
 
-    That sum runs from row `first` on. Efron's rule replaces a `share` of it by the sum from row `after` on.
+    That sum runs from the first of the tied events on. Efron's rule blends it with the sum from after the last.
     """
 
     mass: Vector
-    first: Rows  # of the events tied with this one
-    after: Rows  # the row after the last of them
-    share: Vector | None
+    starts: Array  # a row of them for each sum in the blend
+    shares: Matrix
 
 
 def _events(rows: Timeline, ties: str) -> _Events:
     n, deaths = len(rows.time), jnp.where(rows.event, rows.weights, 0)
-    starts = (rows.time != jnp.roll(rows.time, 1)) | (rows.event != jnp.roll(rows.event, 1))
-    first = lax.cummax(jnp.where(starts, lax.iota(jnp.int32, n), 0))
+    is_first = (rows.time != jnp.roll(rows.time, 1)) | (rows.event != jnp.roll(rows.event, 1))
+    first = lax.cummax(jnp.where(is_first, lax.iota(jnp.int32, n), 0))
+    if ties == "breslow":
+        return _Events(deaths, first[None], jnp.ones((1, n), deaths.dtype))
 
     def over_ties(values: Array) -> Array:
         return take(jax.ops.segment_sum(values, first, n, indices_are_sorted=True, mode="promise_in_bounds"), first)
 
-    after = first + over_ties(jnp.ones_like(first))
-    if ties == "breslow":
-        return _Events(deaths, first, after, None)
     # As in R's coxph: the k-th of d tied events of positive weight has their mean weight, and the share k / d.
-    counted = (deaths > 0).astype(jnp.int32)
-    before = jnp.cumsum(counted, dtype=jnp.int32) - counted
-    count = over_ties(counted)
-    divisor = jnp.maximum(count, 1).astype(deaths.dtype)
-    mass = jnp.where(count > 0, jnp.where(deaths > 0, over_ties(deaths) / divisor, 0), deaths)
-    return _Events(mass, first, after, (before - take(before, first)).astype(deaths.dtype) / divisor)
+    after, counted = first + over_ties(jnp.ones_like(first)), (deaths > 0).astype(jnp.int32)
+    before = jnp.pad(jnp.cumsum(counted, dtype=jnp.int32), (1, 0))
+    k, d = (jnp.stack([before[:-1], take(before, after)]) - take(before, first)[None]).astype(deaths.dtype)
+    mass = jnp.where(d > 0, jnp.where(deaths > 0, over_ties(deaths) / jnp.maximum(d, 1), 0), deaths)
+    share = k / jnp.maximum(d, 1)
+    return _Events(
+        mass, jnp.stack([first, jnp.minimum(after, n - 1)]), jnp.stack([1 - share, jnp.where(after < n, share, 0)])
+    )
 
 
-def _risk_sums(eta: Vector, present: Array, events: _Events, wide: bool) -> tuple[Vector, Callable[[Matrix], Matrix]]:
+def _risk_sums(eta: Vector, present: Array, events: _Events, wide: bool) -> tuple[Array, Callable[[Matrix], Matrix]]:
     """A level for each row, and the linear map from values to their sums times exp(η − level) over its risk set.
 
     One level, the largest η, serves all rows unless η is so `wide` that late sums underflow. Then each row's level
     is the largest η from there on, and the sums are built by doubling their spans, in log n passes.
     """
     n, fixed = len(eta), lax.stop_gradient(eta)
-    highs = jnp.where(present, fixed, fixed.min())
-    level = lax.cummax(highs, reverse=True) if wide else jnp.full_like(eta, highs.max())
+    highs = jnp.where(present, fixed, np.finfo(eta.dtype).min)
+    level = lax.cummax(highs, reverse=True) if wide else highs.max()
     risks = jnp.exp(jnp.where(present | (fixed < level), eta - level, 0))  # a row of weight 0 must not overflow
-
-    def from_rows(sums: Matrix, rows: Rows, to_level: Vector) -> Matrix:
-        inside = jnp.minimum(rows, n - 1)
-        decay = jnp.exp(take(level, inside) - to_level) if wide else 1
-        return take(sums, inside) * jnp.where(rows < n, decay, 0)[:, None]
+    own = take(level, events.starts[0]) if wide else level
+    shares = events.shares * jnp.exp(take(level, events.starts) - own[None]) if wide else events.shares
 
     def double(k: Array, sums: Matrix) -> Matrix:
-        return sums + from_rows(sums, lax.iota(jnp.int32, n) + (1 << k), level)
-
-    own = take(level, events.first) if wide else level
+        later = lax.iota(jnp.int32, n) + (1 << k)
+        inside = jnp.minimum(later, n - 1)
+        return sums + take(sums, inside) * jnp.where(later < n, jnp.exp(take(level, inside) - level), 0)[:, None]
 
     def add_up(values: Matrix) -> Matrix:
         terms = values * risks[:, None]
         sums = lax.fori_loop(0, (n - 1).bit_length(), double, terms) if wide else tail_sums(terms)
-        whole = take(sums, events.first)
-        if events.share is None:
-            return whole
-        return (1 - events.share[:, None]) * whole + events.share[:, None] * from_rows(sums, events.after, own)
+        return functools.reduce(jnp.add, take(sums, events.starts) * shares[..., None])
 
     return own, add_up
 
@@ -112,14 +107,14 @@ def _likelihood(position: Vector, z: Matrix, rows: Timeline, events: _Events, wi
     in_range = sums[:, 0] > np.finfo(z.dtype).tiny ** 0.4  # derivatives divide by its square
     total = jnp.where(in_range, sums[:, 0], 1)
     means = sums[:, 1:] / total[:, None]
-    value = (deaths * (eta - level) - events.mass * jnp.log(total)).sum()
+    terms = jnp.where(in_range, deaths * (eta - level) - events.mass * jnp.log(total), -jnp.inf)
+    value = jnp.where(events.mass > 0, terms, 0).sum()
     score = (deaths[:, None] * z - events.mass[:, None] * means).sum(axis=0)
     # Transposing the sums gives each row its expected number of events, so that no n × p × p array is needed.
     hazards = (events.mass / total)[:, None]
     expected = rows.weights[:, None] * jax.vjp(add_up, hazards)[1](hazards)[0]
     second = (expected * z).T @ z
     information = second - (events.mass[:, None] * means).T @ means
-    value = jnp.where((in_range | (events.mass == 0)).all(), value, -jnp.inf)
     return _Likelihood(value, score, information, jnp.diagonal(second).max())
 
 
@@ -144,10 +139,10 @@ def _newton(z: Matrix, rows: Timeline, events: _Events, noise: Scalar, wide: boo
         step = root @ (here.score @ root)
         regular = (root**2).sum() * here.size * jnp.maximum(SINGULAR * epsilon(), noise) < 1
         # The last step is taken all the same, which squares the error.
-        small = (jnp.abs(z @ step) < epsilon() ** 0.45 * (1 + jnp.abs(z @ trial))) | (rows.weights == 0)
+        change = jnp.where(rows.weights > 0, jnp.abs(z @ step) / (1 + jnp.abs(z @ trial)), 0).max()
         # The likelihood is concave, so one that is still rising has risen, whatever rounding says.
         better = (here.value >= s.value * (1 + 8 * epsilon())) | (here.score @ s.step > 0)
-        moved = _Search(trial, here.value, step, root, regular, regular & small.all(), s.steps + 1)
+        moved = _Search(trial, here.value, step, root, regular, regular & (change < epsilon() ** 0.45), s.steps + 1)
         halved = s._replace(step=s.step / 2, steps=s.steps + 1)
         return jax.tree.map(lambda a, b: jnp.where(better & jnp.isfinite(here.value), a, b), moved, halved)
 
@@ -184,7 +179,7 @@ def _cox(x: Matrix, time: Vector, event: Vector, weights: Weights, ties: str) ->
 
     # All resamples share the sample's basis. A fit that fails there gets the weights' own, and the wide sums.
     shared = fit(careful=False)
-    coefficients = with_fallback(jnp.isnan(shared).any() & (events.mass > 0).any(), lambda: fit(careful=True), shared)
+    coefficients = with_fallback(jnp.isnan(shared).any() & (events.mass.max() > 0), lambda: fit(careful=True), shared)
     return jnp.where(rows.valid, coefficients, jnp.nan)
 
 
