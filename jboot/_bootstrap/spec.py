@@ -152,7 +152,12 @@ class RunSpec(Record):
                 "Use 'basic', 'bc' or 'studentized', or pass a number as acceleration."
             )
 
+    def _require_influence(self, what: str, cure: str = "") -> None:
+        for scheme in self.resampler.schemes:
+            scheme._require_influence(what, cure)
+
     def acceleration(self, estimate: PyTree, source: str, as_it_is: bool) -> Vector | None:
+        self._require_influence("The acceleration comes", ", or pass a number as acceleration")
         if (found := self._from_gradient(estimate, "acceleration", source, as_it_is)) is not None:
             return found.acceleration
         resampler = self.resampler
@@ -181,6 +186,8 @@ class RunSpec(Record):
         return map_resamples(task, self.n_resamples, self._later)
 
     def std_errors(self, estimate: PyTree, source: Any, n_inner: int, as_it_is: bool) -> Errors:
+        if not callable(source):
+            self._require_influence("The standard errors come", ", or pass a function as std_error")
         function, resampler, on_sample, size = None, self.resampler, None, count_components(estimate)
         if callable(source):
             kind, (function, resampler) = "function", self._with_function(source)
@@ -194,6 +201,7 @@ class RunSpec(Record):
         return Errors(on_sample, inner=self._inner_errors(function, resampler, kind, size, n_inner))
 
     def calibration(self, estimate: PyTree, scale: Scalar, n_inner: int) -> Matrix:
+        self._require_influence("The calibration comes")
         task = Task(
             calibration_share, self.estimator, self.resampler, estimate, scale.astype(float_dtype()), n_inner=n_inner
         )

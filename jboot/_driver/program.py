@@ -18,6 +18,7 @@ from jax.sharding import Mesh
 from jboot._core.types import Index, PyTree
 from jboot._driver import devices, rewrites
 from jboot._driver.fallbacks import any_in_batch
+from jboot._driver.rewrites import Spread
 from jboot._functions.steps import Inliner, Slot, Step, Value, abstract, evaluate, needed_for, primitives_in, slots
 from jboot._functions.tasks import Shapes
 
@@ -59,24 +60,27 @@ class _Rewriter(Inliner):
         self.varying = set(varying)
         self.fallback_flags: dict[Value, None] = {}  # an ordered set
         self._flags_behind: dict[Slot, Value] = {}
-        self._marks: dict[Slot, tuple[str, list[Value]]] = {}
+        self._summing_to_n: set[Slot] = set()
+        self._spreads: dict[Slot, Spread] = {}
 
     def add(self, step: Step) -> Sequence[Value]:
         if step.name == "jit":
             outputs = self.inline(step.params["jaxpr"], step.inputs)
-            self._note_mark(step.params["name"], list(step.inputs), outputs)
+            self._note_mark(step.params["name"], step.inputs, outputs)
             return outputs
-        if cheaper := self._cheaper(step):
-            function, arguments = cheaper
-            with step.context.manager:
-                return self.inline(jax.make_jaxpr(function)(*(v.aval for v in arguments)), arguments)
+        if (cheaper := self._cheaper(step)) is not None:
+            return cheaper
         flags = next((self._flags_behind.get(slot) for slot in slots(step.inputs[:1])), None)
         if step.name == "cond" and flags is not None:
-            self.fallback_flags[flags] = None
-            return self.inline(step.params["branches"][0], step.inputs[1:])
+            if not self._fallbacks:
+                self.fallback_flags[flags] = None
+                return self.inline(step.params["branches"][0], step.inputs[1:])
+            if not step.has_effects and any(slot in self._spreads for slot in slots(step.inputs)):
+                operands = [self._spreads.get(v, v) if isinstance(v, Slot) else v for v in step.inputs]
+                return self._call(step, rewrites.spreading_inside(step), *operands)
         if step.name == "convert_element_type" and flags is not None:  # `cond` takes its predicate as an integer
             self._flags_behind[step.outputs[0]] = flags
-        if step.primitive is any_in_batch and not self._fallbacks and isinstance(step.inputs[0], Slot):
+        if step.primitive is any_in_batch and isinstance(step.inputs[0], Slot):
             self._flags_behind[step.outputs[0]] = step.inputs[0]
         if step.has_effects or self._varies(step.inputs):
             self.varying.update(step.outputs)
@@ -85,22 +89,38 @@ class _Rewriter(Inliner):
     def _varies(self, values: Iterable[Value]) -> bool:
         return not self.varying.isdisjoint(slots(values))
 
-    def _note_mark(self, name: str, inputs: list[Value], outputs: Sequence[Value]) -> None:
+    def _note_mark(self, name: str, inputs: Sequence[Value], outputs: Sequence[Value]) -> None:
         # Under a `vmap` inside the task, the output is no longer one resample's weights.
-        if name in (rewrites.SUMMING_TO_N, rewrites.SPREAD) and [slot.aval.ndim for slot in slots(outputs)] == [1]:
-            self._marks[next(slots(outputs))] = name, inputs if name == rewrites.SPREAD else list(outputs)
+        if [slot.aval.ndim for slot in slots(outputs)] != [1]:
+            return
+        if name == rewrites.SUMMING_TO_N:
+            self._summing_to_n.update(slots(outputs))
+        if name == rewrites.SPREAD and len(inputs) == 2 and not self._varies(inputs[1:]):
+            self._spreads[next(slots(outputs))] = Spread(*inputs)
 
-    def _cheaper(self, step: Step) -> tuple[Callable[..., Any], list[Value]] | None:
-        """A function that may stand for the step, with its arguments."""
+    def _call(self, step: Step, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Adds the steps of a function, under the settings of the step that it stands for."""
+        with step.context.manager:
+            avals = jax.tree.map(lambda v: v.aval, arguments)
+            traced, shapes = jax.make_jaxpr(function, return_shape=True)(*avals)
+            return jax.tree.unflatten(jax.tree.structure(shapes), self.inline(traced, jax.tree.leaves(arguments)))
+
+    def _cheaper(self, step: Step) -> Sequence[Value] | None:
+        """The step's outputs, if other steps may stand for it."""
         inputs = list(step.inputs)
         if self._native_sorts and (sort := rewrites.faster_sort(step)):
-            return sort, inputs
+            return self._call(step, sort, *inputs)
+        if rewrites.is_sum(step) and self._summing_to_n.intersection(slots(inputs)):
+            return [self._call(step, rewrites.known_sum, *inputs)]
         for side, value in enumerate(inputs):
-            if isinstance(value, Slot) and value in self._marks:
-                mark, drawn = self._marks[value]
-                arguments = drawn + inputs[:side] + inputs[side + 1 :]
-                if not self._varies(arguments[1:]) and (function := rewrites.shorter_sum(mark, step, side)):
-                    return function, arguments
+            if isinstance(value, Slot) and value in self._spreads:
+                others = inputs[:side] + inputs[side + 1 :]
+                if function := rewrites.by_groups(step, side, self._varies(others)):
+                    found = self._call(step, function, self._spreads[value], *others)
+                    if not isinstance(found, Spread):
+                        return [found]
+                    self._spreads[step.outputs[0]] = found  # the step stays, for whatever needs the rows' weights
+                    break
         return None
 
 

@@ -3,26 +3,29 @@
 A sampler marks its weights by drawing them through a function here, which shortens the sums that read them:
 
 - Counts of n draws add up to n. Not adding them takes a tenth off a mean.
-- `w[groups] @ x` is `w @ totals(x)`, and the totals are the same for every resample. With ten rows to a cluster,
-  a mean then takes a third of the time, or less.
+- `w[groups] @ x` is `w @ totals(x)`, and the totals are the same for every resample. So a resample costs as much as
+  its groups, not its rows. That still holds after a product with fixed weights, or with a scalar.
 
 And on a CPU, where XLA sorts at 100 ns an element or more, a sort becomes the native `argsort` and a gather.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jboot._core.gathers import take, take_shared
 from jboot._core.types import Rows, Scalar, Vector, Weights
-from jboot._functions.steps import Step
-from jboot._random.rows import argsort
+from jboot._functions.steps import Inliner, Slot, Step, evaluate
+from jboot._random.rows import argsort, repeat
 
-LARGEST_GROUP = 1024  # a total is added up row by row, so a longer one would lose digits
 SUMMING_TO_N, SPREAD = "_summing_to_n", "_weights_of_groups"  # the names by which a traced program shows the marks
+_PIECE = 1024  # rows. A total is added up row by row, so in 32 bits a longer one would lose digits
+_GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio, whose multiples fill the range evenly
 
 
 def summing_to_n(draw: Callable[[], Weights]) -> Weights:
@@ -39,39 +42,96 @@ def _weights_of_groups(weights: Vector, groups: Rows) -> Weights:
     return take_shared(weights, groups)
 
 
-def spread_to_rows(weights: Vector, groups: Rows, small: bool) -> Weights:
-    """Gives each row its group's weight. `small` says that none has more than `LARGEST_GROUP` rows."""
-    return (_weights_of_groups if small else take_shared)(weights, groups)
+def spread_to_rows(weights: Vector, groups: Rows) -> Weights:
+    """Gives each row its group's weight."""
+    return _weights_of_groups(weights, groups)
 
 
-def _known_sum(weights: Weights) -> Scalar:
+def group_totals(values: Array, groups: Rows, count: int) -> Array:
+    """The sum of each group's rows. A large group is dealt into pieces, which are added up first."""
+    n = len(groups)
+    if n <= _PIECE or values.dtype.itemsize > 4:
+        return jax.ops.segment_sum(values, groups, count)
+    n_pieces, room = jnp.bincount(groups, length=count).astype(jnp.int32) // _PIECE + 1, count + n // _PIECE
+    # A hash of the row's number picks its piece, which needs no sort, whatever the order of the rows.
+    fraction = (lax.iota(np.uint32, n) * _GOLDEN) >> 16
+    within = (fraction * take(n_pieces, groups).astype(np.uint32)) >> 16
+    pieces = take(jnp.cumsum(n_pieces, dtype=jnp.int32), groups) - 1 - within.astype(jnp.int32)
+    owners = repeat(lax.iota(jnp.int32, count), n_pieces, room)
+    return jax.ops.segment_sum(jax.ops.segment_sum(values, pieces, room), owners, count)
+
+
+class Spread(NamedTuple):
+    """The rows' weights as `weights[groups] * factor`. Only `weights` differs between resamples."""
+
+    weights: Any
+    groups: Any
+    factor: Any = None
+
+    def rows(self) -> Weights:
+        spread = take_shared(self.weights, self.groups)
+        return spread if self.factor is None else spread * self.factor
+
+    def sum(self) -> Scalar:
+        count = len(self.weights)
+        if self.factor is None:
+            return (self.weights * jnp.bincount(self.groups, length=count).astype(self.weights.dtype)).sum()
+        return (self.weights * group_totals(self.factor, self.groups, count)).sum()
+
+    def dot(self, other: Array, *, axis: int, precision: Any) -> Array:
+        other = jnp.moveaxis(other, axis, 0)
+        if self.factor is not None:
+            other = other * lax.broadcast_in_dim(self.factor, other.shape, (0,))
+        totals = group_totals(other, self.groups, len(self.weights))
+        return lax.dot_general(self.weights, totals, (((0,), (0,)), ((), ())), precision)
+
+    def scaled(self, other: Array, *, operation: Callable[[Array, Array], Array]) -> "Spread":
+        """After a product with, or a division by, a scalar or a number for each row."""
+        if other.size == 1:
+            return self._replace(weights=operation(self.weights, other))
+        return self._replace(factor=operation(jnp.ones_like(other) if self.factor is None else self.factor, other))
+
+
+def known_sum(weights: Weights) -> Scalar:
     # XLA would divide by a constant inexactly, through its reciprocal.
     return len(weights) + 0 * weights[0]
 
 
-def _sum_by_groups(weights: Vector, groups: Rows) -> Scalar:
-    return (weights * jnp.bincount(groups, length=len(weights)).astype(weights.dtype)).sum()
+def is_sum(step: Step) -> bool:
+    return step.name == "reduce_sum" and tuple(step.params["axes"]) == (0,)
 
 
-def shorter_sum(mark: str, step: Step, side: int) -> Callable[..., Array] | None:
-    """What may stand for a step whose operand `side` is marked.
-
-    It takes the weights as they were drawn, their groups if they have any, and the other operand if there is one.
-    """
-    name, params = step.name, step.params
-    if name == "reduce_sum" and tuple(params["axes"]) == (0,):
-        return _sum_by_groups if mark == SPREAD else _known_sum
-    if mark != SPREAD or name != "dot_general":
+def by_groups(step: Step, side: int, other_varies: bool) -> Callable[..., Array | Spread] | None:
+    """What may stand for a step whose operand `side` is a `Spread`. It takes that, and any other operand."""
+    if is_sum(step):
+        return Spread.sum
+    if step.name not in ("dot_general", "mul", "div") or len({v.aval.dtype for v in (*step.inputs, *step.outputs)}) > 1:
         return None
-    summed = params["dimension_numbers"][0][1 - side]
-    if len(summed) != 1 or len({v.aval.dtype for v in (*step.inputs, *step.outputs)}) > 1:
+    if step.name == "dot_general":
+        summed = step.params["dimension_numbers"][0][1 - side]
+        if len(summed) != 1 or other_varies:
+            return None
+        return functools.partial(Spread.dot, axis=summed[0], precision=step.params["precision"])
+    own, other = step.inputs[side].aval, step.inputs[1 - side].aval
+    if (step.name == "div" and side == 1) or (other_varies and other.size > 1) or other.size not in (1, own.size):
         return None
+    return functools.partial(Spread.scaled, operation=lax.mul if step.name == "mul" else lax.div)
 
-    def product(weights: Vector, groups: Rows, other: Array) -> Array:
-        totals = jax.ops.segment_sum(jnp.moveaxis(other, summed[0], 0), groups, len(weights))
-        return lax.dot_general(weights, totals, (((0,), (0,)), ((), ())), params["precision"])
 
-    return product
+def spreading_inside(step: Step) -> Callable[..., Sequence[Array]]:
+    """What may stand for a fallback's `cond`, so that the rows get their weights only if it is needed."""
+
+    def branch(jaxpr: Any, *operands: Any) -> list[Array]:
+        arrays = [x.rows() if isinstance(x, Spread) else x for x in operands]
+        known, body = {Slot(jax.typeof(x)): x for x in arrays}, Inliner()
+        outputs = body.inline(jaxpr, list(known))
+        return evaluate(body.steps, known | body.constants, outputs)
+
+    # As in `with_fallback`, the checkpoint spares reverse mode from storing the rows' weights.
+    branches = [
+        jax.checkpoint(functools.partial(branch, jaxpr), prevent_cse=False) for jaxpr in step.params["branches"]
+    ]
+    return lambda index, *operands: lax.switch(index, branches, *operands)
 
 
 def faster_sort(step: Step) -> Callable[..., list[Array]] | None:

@@ -57,7 +57,7 @@ def gradient_influence(
     def of_units(units: Sequence[Vector]) -> Vector:
         return ravel(estimator(samples, [group.to_rows(w) for group, w in zip(groups, units, strict=True)]))
 
-    by_totals = any(group.small for group in groups)
+    by_totals = any(group.clusters is not None for group in groups)
     value, pull_back = jax.vjp(functools.partial(rewritten, of_units) if by_totals else of_units, tuple(units))
     (gradients,) = pull_back((lax.iota(jnp.int32, len(value)) == j).astype(value.dtype))
     return list(map(centred, gradients, units, groups))

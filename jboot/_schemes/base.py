@@ -22,6 +22,11 @@ Lookup = Callable[[str, str], Any]
 """Gives the data's column of a name. The second argument says who asks, for an error."""
 
 
+def no_columns(name: str, user: str) -> Any:
+    """The `Lookup` of a caller that has no data."""
+    raise TypeError(f"{user} names the column {name!r}, but this call has no data to look in. Pass the column itself.")
+
+
 class Draw(NamedTuple):
     """Names one resample."""
 
@@ -48,6 +53,7 @@ class Scheme(Record):
 
     _makes_data: ClassVar[bool] = False
     _extends: ClassVar[bool] = True  # resample b does not depend on how many there are
+    _has_influence: ClassVar[bool] = True  # `_groups` describes its design, for influence values and inner resamples
 
     @property
     def _picks_rows(self) -> bool:
@@ -127,6 +133,13 @@ class Scheme(Record):
 
     def _has_whole_counts(self) -> bool:
         return self._is_efron()
+
+    def _require_influence(self, what: str, cure: str = "") -> None:
+        if not self._has_influence:
+            raise ValueError(
+                f"{what} from influence values or inner resamples, which do not follow the design of {self}. "
+                f"Use the default method, 'normal', 'basic' or 'bc'{cure}."
+            )
 
     def _nested(self, n: int) -> "Scheme":
         """The scheme that resamples one of this scheme's plain resamples."""

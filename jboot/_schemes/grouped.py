@@ -8,11 +8,11 @@ import numpy as np
 from jboot._core.gathers import take
 from jboot._core.records import static
 from jboot._core.types import PyTree, Rows, Weights
-from jboot._driver.rewrites import LARGEST_GROUP, summing_to_n
+from jboot._driver.rewrites import summing_to_n
 from jboot._inputs.labels import check_length, encode
 from jboot._random.indices import indices_below
 from jboot._random.rows import tally
-from jboot._schemes.base import GUARDED, Columns, Default, Draw, Lookup, Scheme, check_scheme
+from jboot._schemes.base import GUARDED, Columns, Default, Draw, Lookup, Scheme, check_scheme, no_columns
 from jboot._schemes.exchangeable import Efron, ExchangeableScheme
 from jboot._schemes.groups import Groups
 
@@ -38,13 +38,18 @@ class _Grouped(Scheme):
         scheme._take(lookup(self._column, type(self).__name__))
         return scheme
 
+    def _check(self, n: int) -> None:
+        if self._column is not None:
+            no_columns(self._column, type(self).__name__)
+        check_length(self._codes, n, "labels")
+
     def _label(self, labels: Any) -> None:
         codes = encode(labels, "labels")
         order = np.argsort(codes, kind="stable").astype(np.int32)
         self._set(_codes=codes, _order=order, _sizes=np.bincount(codes).astype(np.int32))
 
     def _without_rows(self, kept: np.ndarray) -> Scheme:
-        check_length(self._codes, len(kept), "labels")
+        self._check(len(kept))
         scheme = self._replace()
         scheme._label(np.asarray(self._codes)[kept])
         return scheme
@@ -75,7 +80,7 @@ class Stratified(_Grouped):
         self._set(_n_alone=int((self._sizes == 1).sum()))
 
     def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        check_length(self._codes, n, "labels")
+        self._check(n)
         if len(self._sizes) == n:
             raise ValueError("labels puts every row in a stratum of its own, so nothing can vary. Merge strata.")
         return self
@@ -113,7 +118,8 @@ class Stratified(_Grouped):
 class Clustered(_Grouped):
     """Whole clusters are resampled: each row gets its cluster's weight.
 
-    A plain estimator needs clusters of one size, and gets them one after another.
+    A plain estimator needs clusters of one size, and gets them one after another. A cluster that is drawn twice
+    comes twice, whole, and both copies keep its label.
 
     Args:
         labels: One for each row, of any hashable kind, in any order; or the name of a column of the data.
@@ -127,20 +133,18 @@ class Clustered(_Grouped):
 
     base: Scheme
     _width: int | None = static()  # the rows in a cluster, if all have as many
-    _small: bool = static()
 
     def __init__(self, labels: Any, base: Scheme | None = None) -> None:
         base = Efron() if base is None else check_scheme(base, "base")
         if not isinstance(base, ExchangeableScheme):
             raise TypeError(f"base must be an exchangeable scheme, such as Efron() or Bayesian(), but got {base}.")
-        self._set(base=base, _width=None, _small=False)
+        self._set(base=base, _width=None)
         self._take(labels)
 
     def _label(self, labels: Any) -> None:
         super()._label(labels)
         check_several(len(self._sizes), "labels")
         self._set(_width=int(self._sizes[0]) if np.ptp(self._sizes) == 0 else None)
-        self._set(_small=bool(self._sizes.max() <= LARGEST_GROUP))
 
     @property
     def _extends(self) -> bool:  # type: ignore[override]
@@ -150,7 +154,7 @@ class Clustered(_Grouped):
         return self._replace(base=self.base._for_run(n_resamples))
 
     def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        check_length(self._codes, n, "labels")
+        self._check(n)
         return self._replace(base=self.base._prepared(len(self._sizes), None, dict))
 
     def _unit_weights(self, draw: Draw, n: int) -> Weights:
@@ -184,7 +188,7 @@ class Clustered(_Grouped):
         return self.base._default()
 
     def _groups(self, n: int) -> Groups:
-        return Groups(n, clusters=self._codes, count=len(self._sizes), width=self._width, small=self._small)
+        return Groups(n, clusters=self._codes, count=len(self._sizes), width=self._width)
 
     def _is_efron(self) -> bool:
         return self.base._is_efron()

@@ -17,7 +17,6 @@ class Groups(Record):
     clusters: Rows | None = None
     count: int = static(default=1)  # of the strata or of the clusters
     width: int | None = static(default=1)  # the rows in a unit, if all have as many
-    small: bool = static(default=False)  # no cluster has more than `LARGEST_GROUP` rows
 
     @property
     def n_units(self) -> int:
@@ -31,7 +30,7 @@ class Groups(Record):
         return values if self.clusters is None else jax.ops.segment_sum(values, self.clusters, self.count)
 
     def to_rows(self, values: Vector) -> Vector:
-        return values if self.clusters is None else spread_to_rows(jnp.asarray(values), self.clusters, self.small)
+        return values if self.clusters is None else spread_to_rows(jnp.asarray(values), self.clusters)
 
     def unit_weights(self, weights: Weights) -> Vector:
         if self.clusters is None:

@@ -1,0 +1,223 @@
+"""The rescaled bootstrap of a survey: clusters that were drawn inside strata."""
+
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jboot._core.numerics import float_dtype
+from jboot._core.records import static
+from jboot._core.tracing import require_concrete
+from jboot._core.types import PyTree, Rows, Vector, Weights
+from jboot._driver.rewrites import spread_to_rows
+from jboot._inputs.labels import Coded, as_numpy, check_length, encode_levels
+from jboot._inputs.options import describe
+from jboot._random.indices import indices_below
+from jboot._random.rows import tally
+from jboot._schemes.base import Columns, Default, Draw, Lookup, Scheme, no_columns
+
+_MOST_NAMED = 5  # strata, in one error
+
+
+class _Design(NamedTuple):
+    """Clusters are numbered stratum by stratum. A stratum of m clusters has m − 1 draws."""
+
+    clusters: Any  # of each row
+    first: Any  # for each draw: the first cluster of its stratum
+    choices: Any  # for each draw: m
+    floor: Any  # for each cluster: 1 − λ, its weight if it is not drawn
+    step: Any  # for each cluster: λ m / (m − 1), what each draw of it adds
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Given:
+    """Each argument as read, or None, or the name of a column that is yet to be looked up."""
+
+    strata: Any
+    clusters: Any
+    population: Any
+
+    @staticmethod
+    def read(name: str, value: Any) -> Any:
+        return _read_population(value) if name == "population" else encode_levels(value, name)
+
+    def names(self) -> dict[str, str]:
+        return {name: value for name, value in vars(self).items() if isinstance(value, str)}
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """Those that have an entry for each row."""
+        arrays = {name: x.codes if isinstance(x, Coded) else x for name, x in vars(self).items()}
+        return {name: x for name, x in arrays.items() if np.ndim(x)}
+
+
+def _read_population(population: Any) -> np.ndarray:
+    require_concrete(population, "population", "Build the scheme outside jit, or close over it as a NumPy array.")
+    try:
+        sizes = as_numpy(population).astype(np.float64)
+    except (TypeError, ValueError):
+        sizes = None
+    if sizes is None or sizes.ndim > 1:
+        raise TypeError(f"population must be a number, or one for each row, but got {describe(population)}.")
+    if (missing := np.isnan(sizes)).any():
+        raise ValueError(f"population is missing in row {missing.argmax()}. For a stratum of unknown size, give inf.")
+    return sizes
+
+
+def _number_clusters(strata: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's cluster and each cluster's stratum. Clusters go by first row, so that labels change no draw."""
+    n, count = len(strata), int(clusters.max()) + 1
+    homes = np.empty(count, strata.dtype)
+    homes[clusters] = strata
+    if (homes[clusters] == strata).all():  # as codes go by first row, the usual case needs no sort of the rows
+        order = np.argsort(homes, kind="stable")
+    else:
+        _, first, clusters = np.unique(strata.astype(np.int64) * n + clusters, return_index=True, return_inverse=True)
+        homes = strata[first]
+        order = np.lexsort((first, homes))
+    numbers = np.empty(len(order), np.int32)
+    numbers[order] = np.arange(len(order))
+    return numbers[clusters], homes[order]
+
+
+def _named(strata: Coded | None, flags: np.ndarray) -> str:
+    """The strata that are flagged, for an error."""
+    if strata is None:
+        return "the sample"
+    places = np.flatnonzero(flags)
+    names = ", ".join(repr(strata.levels[i]) for i in places[:_MOST_NAMED])
+    more = f" and {len(places) - _MOST_NAMED:,} more" if len(places) > _MOST_NAMED else ""
+    return f"the {'stratum' if len(places) == 1 else 'strata'} {names}{more}"
+
+
+def _populations(given: _Given, strata: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """M of each stratum, checked against its m."""
+    totals = np.full(len(sizes), np.inf)
+    if given.population is not None:
+        totals[strata] = given.population
+        if (varies := np.bincount(strata[totals[strata] != given.population], minlength=len(sizes)) > 0).any():
+            raise ValueError(
+                f"population varies inside {_named(given.strata, varies)}. Give each row the number of clusters in "
+                "the population of its whole stratum."
+            )
+    if (short := totals < sizes).any():
+        raise ValueError(
+            f"population is below the number of clusters sampled in {_named(given.strata, short)}: "
+            f"{totals[short][0]:g} against {sizes[short][0]:,}. Give the number of clusters in the stratum's "
+            "population, not a sampling fraction."
+        )
+    if (lonely := (sizes == 1) & (totals != 1)).any():
+        raise ValueError(
+            f"There is only one cluster in {_named(given.strata, lonely)}, so the variance there is unknown. Merge "
+            "such a stratum with a similar one or, if its cluster was certain to be drawn, give it a population of 1."
+        )
+    if (sizes == 1).all():
+        raise ValueError("Every stratum has one cluster, so nothing can vary. Merge strata.")
+    return totals
+
+
+def _make_design(given: _Given, n: int) -> _Design:
+    for name, column in given.columns().items():
+        check_length(column, n, name)
+    if n == 0:
+        raise ValueError("Survey needs at least two rows, but its labels are empty.")
+    strata = np.zeros(n, np.int32) if given.strata is None else given.strata.codes
+    clusters, homes = _number_clusters(strata, np.arange(n) if given.clusters is None else given.clusters.codes)
+    sizes = np.bincount(homes).astype(np.int32)
+    shrinkage = np.sqrt(1 - sizes / _populations(given, strata, sizes))  # λ
+    return _Design(
+        clusters,
+        first=np.repeat(np.cumsum(sizes, dtype=np.int32) - sizes, sizes - 1),
+        choices=np.repeat(sizes, sizes - 1),
+        floor=(1 - shrinkage)[homes],
+        step=(shrinkage * sizes / np.maximum(sizes - 1, 1))[homes],
+    )
+
+
+class Survey(Scheme):
+    """A sample survey, with clusters drawn inside strata: the rescaled bootstrap of Rao, Wu and Yue (1992).
+
+    From a stratum of m clusters it draws m − 1, with replacement. A cluster that is drawn r times has the weight
+    1 − λ + λ r m / (m − 1), where λ = √(1 − m / M). So a total gets the textbook variance, even with two clusters in
+    a stratum. Pass the survey's own weights to `bootstrap` as `sample_weight`. The estimator must be weighted.
+
+    Each argument has an entry for each row, or is the name of a column of the data.
+
+    Args:
+        strata: Labels of any hashable kind. By default there is one stratum.
+        clusters: The units of the first stage; by default, the rows. One label in two strata is two clusters.
+        population: M, the number of clusters in the population of the row's stratum, or one number for all strata.
+            By default it is infinite. A stratum with one cluster must have M = 1.
+
+    Examples:
+        >>> scheme = jboot.schemes.Survey(["north", "north", "south", "south"])
+        >>> np.unique(jboot.weights(0, 4, 100, scheme=scheme)).tolist()
+        [0.0, 2.0]
+    """
+
+    _has_influence: ClassVar[bool] = False
+    _design: _Design | None
+    _given: _Given | None = static()  # until the design is known, which may take the data
+
+    def __init__(self, strata: Any = None, clusters: Any = None, *, population: Any = None) -> None:
+        arguments = {"strata": strata, "clusters": clusters, "population": population}
+        given = _Given(**{k: x if x is None or isinstance(x, str) else _Given.read(k, x) for k, x in arguments.items()})
+        self._set(_design=None, _given=given)
+        if (columns := given.columns()) and not given.names():
+            (first, n), *others = ((name, len(column)) for name, column in columns.items())
+            for name, length in others:
+                if length != n:
+                    raise ValueError(f"{first} has {n:,} entries, but {name} has {length:,}. Give one for each row.")
+            self._set(_design=_make_design(given, n), _given=None)
+
+    def _has_labels(self) -> bool:
+        return self._given is None or bool(self._given.columns())
+
+    def _with_columns(self, lookup: Lookup) -> "Survey":
+        if self._given is None:
+            return self
+        found = {k: _Given.read(k, lookup(column, "Survey")) for k, column in self._given.names().items()}
+        return self._replace(_given=dataclasses.replace(self._given, **found))
+
+    def _design_for(self, n: int) -> _Design:
+        if (given := self._with_columns(no_columns)._given) is not None:
+            return _make_design(given, n)
+        assert self._design is not None
+        check_length(self._design.clusters, n, "Each column of the survey's design")
+        return self._design
+
+    def _without_rows(self, kept: np.ndarray) -> Scheme:
+        design = self._design_for(len(kept))  # a cluster that loses all its rows is still drawn, with a total of 0
+        return self._replace(_design=design._replace(clusters=design.clusters[kept]), _given=None)
+
+    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
+        return self._replace(_design=self._design_for(n), _given=None)
+
+    def _unit_weights(self, draw: Draw, n: int) -> Vector:
+        _, first, choices, floor, step = self._design_for(n)
+        drawn: Rows = first + indices_below(draw.seed, draw.b, choices, len(floor))
+        return jnp.asarray(floor, float_dtype()) + jnp.asarray(step, float_dtype()) * tally(drawn, len(floor))
+
+    def _weights(self, draw: Draw, n: int) -> Weights:
+        return spread_to_rows(self._unit_weights(draw, n), self._design_for(n).clusters)
+
+    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
+        design = self._design_for(n)
+        variances = (1 - jnp.asarray(design.floor, float_dtype())) ** 2  # that of a weight is λ²
+        return self._weights(draw, n), jnp.sqrt(variances[design.clusters].mean())
+
+    def _size(self, n: int) -> None:
+        return None
+
+    def _default(self) -> Default:
+        return Default("percentile", expand=True)
+
+    def _freedom(self, n: int) -> tuple[int, int]:
+        freedom = len(self._design_for(n).first)
+        return freedom, freedom  # the weights are rescaled already, so the expansion needs no factor
+
+    def _settings(self) -> dict[str, Any]:
+        if self._design is None:
+            return self._given.names() if self._given else {}
+        count = len(self._design.floor)
+        return {"n_strata": count - len(self._design.first), "n_clusters": count}
