@@ -1,6 +1,7 @@
 """The ways to draw a resample. Pass one to `jboot.bootstrap` as `scheme`."""
 
 from jboot._schemes.blocks import CircularBlock, MovingBlock, NonOverlappingBlock, Stationary
+from jboot._schemes.crossed import Crossed
 from jboot._schemes.exchangeable import Balanced, Efron, MOutOfN, Subsample
 from jboot._schemes.glm import Glm
 from jboot._schemes.grouped import Clustered, Stratified
@@ -8,6 +9,7 @@ from jboot._schemes.independent import Bayesian, Bernoulli, Exchangeable, Poisso
 from jboot._schemes.parametric import Parametric
 from jboot._schemes.residual import Residual, Wild
 from jboot._schemes.sieve import Sieve
+from jboot._schemes.survey import Survey
 
 __all__ = [
     "Balanced",
@@ -15,6 +17,7 @@ __all__ = [
     "Bernoulli",
     "CircularBlock",
     "Clustered",
+    "Crossed",
     "Efron",
     "Exchangeable",
     "Glm",
@@ -29,5 +32,6 @@ __all__ = [
     "Stationary",
     "Stratified",
     "Subsample",
+    "Survey",
     "Wild",
 ]
