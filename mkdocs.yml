@@ -9,6 +9,7 @@ nav:
   - Choosing an interval: intervals.md
   - Choosing a scheme: schemes.md
   - Regression: regression.md
+  - Censored data and quantile regression: survival.md
   - Penalties and prediction error: learning.md
   - Gradients: gradients.md
   - Scale: scale.md

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from benchmarks import costs, few_clusters, first_calls, other_jobs, workloads
+from benchmarks import costs, few_clusters, first_calls, other_jobs, survival, workloads
 from benchmarks.timing import against, milliseconds, print_table, race, times
 
 _HEADER = ["workload", "peer", "peer's time", "jboot's time", "target", "32 bits", "64 bits"]
@@ -52,6 +52,11 @@ def main() -> None:
         "peers": ("Against peers", _HEADER, lambda: _compare(workloads.main_table(), disagreements, mean=True)),
         "others": ("Other jobs", _HEADER, lambda: _compare(other_jobs.other_jobs(), disagreements, mean=False)),
         "wild": ("Few clusters", _HEADER, lambda: _compare(few_clusters.wild_jobs(), disagreements, mean=False)),
+        "survival": (
+            "Censored data and quantile regression",
+            _HEADER,
+            lambda: _compare(survival.survival_jobs(), disagreements, mean=False),
+        ),
         "schemes": ("Schemes", ["scheme", "a cell", "over Efron"], costs.scheme_costs),
         "ratios": ("Growth and overheads", ["ratio", "at most", "measured"], costs.ratios),
         "cells": ("First calls", ["cell", "time", "in version 0.1", "faster by"], first_calls.cells),

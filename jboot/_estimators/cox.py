@@ -96,8 +96,8 @@ class _Likelihood(NamedTuple):
 
     value: Scalar
     score: Vector
-    information: Matrix
-    size: Scalar  # of the two terms whose difference is the information, which sets its rounding
+    # The information is the difference of these two moments of z over the risk sets, and has the first's rounding.
+    moments: Callable[[], tuple[Matrix, Matrix]]
 
 
 def _likelihood(position: Vector, z: Matrix, rows: Timeline, events: _Events, wide: bool) -> _Likelihood:
@@ -108,14 +108,15 @@ def _likelihood(position: Vector, z: Matrix, rows: Timeline, events: _Events, wi
     total = jnp.where(in_range, sums[:, 0], 1)
     means = sums[:, 1:] / total[:, None]
     terms = jnp.where(in_range, deaths * (eta - level) - events.mass * jnp.log(total), -jnp.inf)
-    value = jnp.where(events.mass > 0, terms, 0).sum()
     score = (deaths[:, None] * z - events.mass[:, None] * means).sum(axis=0)
-    # Transposing the sums gives each row its expected number of events, so that no n × p × p array is needed.
-    hazards = (events.mass / total)[:, None]
-    expected = rows.weights[:, None] * jax.vjp(add_up, hazards)[1](hazards)[0]
-    second = (expected * z).T @ z
-    information = second - (events.mass[:, None] * means).T @ means
-    return _Likelihood(value, score, information, jnp.diagonal(second).max())
+
+    def moments() -> tuple[Matrix, Matrix]:
+        # Transposing the sums gives each row its expected number of events, so no n × p × p array is needed.
+        hazards = (events.mass / total)[:, None]
+        expected = rows.weights[:, None] * jax.vjp(add_up, hazards)[1](hazards)[0]
+        return (expected * z).T @ z, (events.mass[:, None] * means).T @ means
+
+    return _Likelihood(jnp.where(events.mass > 0, terms, 0).sum(), score, moments)
 
 
 class _Search(NamedTuple):
@@ -135,9 +136,10 @@ def _newton(z: Matrix, rows: Timeline, events: _Events, noise: Scalar, wide: boo
     def advance(s: _Search) -> _Search:
         trial = s.position + s.step
         here = _likelihood(trial, z, rows, events, wide)
-        root = inverse_root(here.information)
+        squares, squared_means = here.moments()
+        root = inverse_root(squares - squared_means)
         step = root @ (here.score @ root)
-        regular = (root**2).sum() * here.size * jnp.maximum(SINGULAR * epsilon(), noise) < 1
+        regular = (root**2).sum() * jnp.diagonal(squares).max() * jnp.maximum(SINGULAR * epsilon(), noise) < 1
         # The last step is taken all the same, which squares the error.
         change = jnp.where(rows.weights > 0, jnp.abs(z @ step) / (1 + jnp.abs(z @ trial)), 0).max()
         # The likelihood is concave, so one that is still rising has risen, whatever rounding says.

@@ -45,7 +45,7 @@ def _bandwidth(residuals: Vector, weights: Weights, q: Scalar) -> Scalar:
 
 
 @jax.custom_jvp
-def _influence_term(weights: Weights, q: Scalar, z: Matrix, residuals: Vector, below: Array) -> Vector:
+def _influence_term(weights: Weights, q: Scalar, z: Matrix, residuals: Vector) -> Vector:
     """Zero, with Powell's kernel estimate of the influence function as its derivative in the weights and in q.
 
     The fit itself is a step function of both.
@@ -54,9 +54,11 @@ def _influence_term(weights: Weights, q: Scalar, z: Matrix, residuals: Vector, b
 
 
 def _influence_term_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    weights, q, z, residuals, below = primals
+    weights, q, z, residuals = primals
     zero = _influence_term(*primals)
-    pairs = zip(tangents[:2], (q - below.astype(z.dtype), weights), strict=True)
+    # A row on the fit has no side, and is given the mean square of the others.
+    scores = jnp.where(residuals == 0, -jnp.sqrt(q * (1 - q)), q - (residuals < 0).astype(z.dtype))
+    pairs = zip(tangents[:2], (scores, weights), strict=True)
     changes = [change * by for change, by in pairs if not isinstance(change, jax.custom_derivatives.SymbolicZero)]
     if not changes:
         return zero, jnp.zeros_like(zero)
@@ -101,8 +103,7 @@ def _fit(x: Matrix, y: Vector, weights: Weights, q: Scalar, shared: bool) -> Vec
     residuals = left - position @ z.T
     rounding = 16 * epsilon() * (1 + jnp.abs(fixed_z) @ (jnp.abs(found) + jnp.abs(start) / unit))
     residuals = jnp.where(present & (jnp.abs(residuals) > rounding), residuals, 0)
-    # A row on the fit goes by its rank score, and below the fit if that is about 1/2.
-    position += _influence_term(weights, q, z, residuals, end.score < 0.501)
+    position += _influence_term(weights, q, z, residuals)
     return jnp.where(succeeded, finite_or_zero(basis.transform) @ (stretch * (start + unit * position)), jnp.nan)
 
 
