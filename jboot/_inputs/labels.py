@@ -31,7 +31,7 @@ def as_numpy(column: Any) -> np.ndarray:
         return np.fromiter((v.item() if isinstance(v, jax.Array) else v for v in column), object, len(column))
     if hasattr(column, "to_pylist") and column.null_count:  # Arrow's dictionary encoding would lose them
         return as_numpy(column.to_pylist())
-    if np.ma.is_masked(column):
+    if isinstance(column, np.ma.MaskedArray) and column.mask.any():
         return np.where(column.mask, np.array(None), column.data.astype(object))
     array = np.asarray(column)
     return array.astype(object) if array.dtype.kind == "T" else array  # its missing values equal themselves

@@ -7,13 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jboot._core.namespace import beta_cdf, eps_of, namespace, normal_cdf, normal_quantile
+from jboot._core.namespace import namespace, normal_cdf, normal_quantile
 from jboot._core.numerics import float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._inputs import options
-
-_REACH = 9.0  # of normal scores: beyond it, a tail is 0 even in 64 bits
-_DEGREE = 96
+from jboot._reductions.student import student_cdf, student_quantile
 
 
 class Expansion(NamedTuple):
@@ -33,26 +31,15 @@ class Levels(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _score_series(freedom: float) -> np.ndarray:
-    """Chebyshev coefficients of log(t / z) as a function of z. JAX has no inverse of Student's distribution."""
-    from scipy.special import ndtr, stdtrit
-
-    def log_ratio(u: np.ndarray) -> np.ndarray:
-        z = -_REACH * abs(u)
-        return np.log(stdtrit(freedom, ndtr(z)) / z)
-
-    return np.polynomial.chebyshev.chebinterpolate(log_ratio, _DEGREE - 1)  # an even count of points avoids z = 0
+def _known_score(tail: float, z: float, freedom: float) -> Any:
+    return student_quantile(tail, z, np.full((1, 1), freedom))
 
 
 def _student_score(freedom: np.ndarray, tail: Any, z: Any) -> Any:
-    if is_concrete(tail):
-        from scipy.special import stdtrit
-
-        return stdtrit(freedom, tail)
+    if freedom.size == 1 and is_concrete(tail):
+        return _known_score(float(tail), z, freedom.item())
     distinct, places = np.unique(freedom, return_inverse=True)
-    xp, series = namespace(z), np.stack([_score_series(float(value)) for value in distinct]).astype(z.dtype)
-    terms = xp.cos(np.arange(_DEGREE, dtype=z.dtype) * xp.arccos(z / _REACH))
-    return z * xp.exp((series * terms[None]).sum(axis=1))[places.reshape(freedom.shape)]
+    return student_quantile(tail, z, distinct[:, None].astype(getattr(z, "dtype", float)))[places.ravel()]
 
 
 def _both_ends(tail: Any, score: Any) -> tuple[Array, Array]:
@@ -74,18 +61,9 @@ def levels_of(level: Any, alternative: str = "two-sided", expansion: Expansion |
     return Levels(*_both_ends(normal_cdf(wide), wide), *nominal)
 
 
-def _student_cdf(x: Array, freedom: Any) -> Array:
-    xp = namespace(x)
-    large = freedom * eps_of(x) > 1e-4  # `betainc` runs out of digits, and the first correction is enough
-    corrected = normal_cdf(x * (1 - 1 / (4 * freedom)) / xp.sqrt(1 + xp.minimum(x**2, 1e4) / (2 * freedom)))
-    freedom = xp.where(large, 1, freedom)
-    tail = beta_cdf(freedom / 2, 0.5, freedom / (freedom + x**2)) / 2
-    return xp.where(large, corrected, xp.where(x > 0, 1 - tail, tail))
-
-
 def level_of_scores(scores: Array, expansion: Expansion | None) -> Array:
     """The nominal levels at which endpoints are read at these scores."""
     if expansion is None:
         return normal_cdf(scores)
     freedom, factor = (namespace(scores).asarray(x, scores.dtype).reshape(-1, 1) for x in expansion)
-    return _student_cdf(scores / factor, freedom)
+    return student_cdf(scores / factor, freedom)

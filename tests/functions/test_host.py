@@ -16,7 +16,7 @@ def test_every_method_without_a_gradient():
     ours, hosted = (
         jboot.bootstrap(0, f, SKEWED, 199) for f in (mean, jboot.host(lambda x, w: np.average(x, weights=w)))
     )
-    close(hosted.interval(0.6), ours.interval(0.6))
+    close(hosted.interval(0.6), ours.interval(0.6, "bca", expand=True))
     close(
         hosted.interval(0.6, "studentized", n_inner=10),
         ours.interval(0.6, "studentized", std_error="bootstrap", n_inner=10),

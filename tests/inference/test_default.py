@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import jboot
 from jboot import regression, schemes, stats
 from jboot._reductions.levels import Expansion, levels_of
+from jboot._reductions.student import student_cdf, student_quantile
 from tests.support import SKEWED, close, mean, slope
 
 LINE = (np.column_stack([np.ones(30), SKEWED]), np.cos(np.arange(30.0)))
@@ -93,6 +94,14 @@ def test_a_traced_level_expands_as_a_number_does(freedom):
     levels = np.array([0.1, 0.8, 0.95, 0.9999])
     scores = jax.vmap(lambda level: levels_of(level, expansion=Expansion(freedom, 1.0)).z[0, 1])(levels)
     close(scores, scipy.stats.t.ppf((1 + levels) / 2, freedom), rtol=1e-7)
+
+
+@settings(max_examples=200, deadline=None, derandomize=True)
+@given(st.integers(1, 30) | st.integers(1, 2**31), st.floats(1e-6, 0.999))
+def test_students_distribution_is_scipys(freedom, p):
+    expected, freedom = scipy.stats.t.ppf(p, freedom), np.full((1, 1), float(freedom))
+    close(student_quantile(p, scipy.stats.norm.ppf(p), freedom), expected, rtol=1e-8, atol=1e-7)
+    close(student_cdf(np.full((1, 1), expected), freedom), p, rtol=1e-7)
 
 
 def test_strata_lose_a_degree_of_freedom_each_and_are_corrected_once():

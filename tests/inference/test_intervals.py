@@ -31,7 +31,7 @@ def run(estimator=mean, x=SKEWED, **options):
 
 
 def acceleration_of(result, source="auto"):
-    return result._spec.acceleration(result.estimate, source)
+    return result._spec.acceleration(result.estimate, source, as_it_is=False)
 
 
 def test_limits_match_their_formulas():
@@ -54,7 +54,7 @@ def test_limits_match_their_formulas():
     for source in ("jackknife", lambda x: x.std(), stats.std):
         close(result.interval(0.8, "studentized", std_error=source), expected["studentized"])
     close(result.interval(0.8, "normal", expand=True), t + np.sqrt(30 / 29) * scipy.stats.t(29).ppf(p) * r.std(ddof=1))
-    close(result.interval(0.9, alternative="less"), [-np.inf, expected["bca"][1]])
+    close(result.interval(0.9, "bca", alternative="less"), [-np.inf, expected["bca"][1]])
     close(result.interval(0.9, "symmetric", alternative="greater"), [expected["symmetric"][0], np.inf])
 
 
@@ -68,7 +68,7 @@ def test_plain_bca_is_scipys_on_the_same_replicates():
     theirs = scipy.stats.bootstrap(samples, statistic, n_resamples=2, method="basic")
     theirs.bootstrap_distribution = np.asarray(result.replicates)
     theirs = scipy.stats.bootstrap(samples, statistic, n_resamples=0, bootstrap_result=theirs, confidence_level=0.9)
-    close(result.interval(0.9), theirs.confidence_interval)
+    close(result.interval(0.9, "bca"), theirs.confidence_interval)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -97,7 +97,7 @@ def test_every_method_under_jit_and_vmap():
 )
 def test_a_nested_standard_error_is_the_resamples_own(estimator, scheme):
     result = run(estimator, scheme=scheme)
-    nested = result._spec.std_errors(result.estimate, "bootstrap", 100)[1][:, 0]
+    nested = result._spec.std_errors(result.estimate, "bootstrap", 100, as_it_is=False).inner[:, 0]
     if estimator is mean:
         w = np.asarray(jboot.weights(0, 30, B, scheme=scheme)) / 30
         variances = w @ SKEWED**2 - (w @ SKEWED) ** 2
@@ -179,9 +179,9 @@ def test_an_estimator_with_no_gradient_falls_back_or_says_so():
 
 
 def test_warnings_for_too_few_resamples_and_too_few_digits(x32):
-    jboot.from_replicates(1.0, np.arange(39.0)).interval(0.95)
+    jboot.from_replicates(19.0, np.arange(39.0)).interval(0.95)
     with pytest.warns(jboot.BootstrapWarning, match="n_resamples"):
-        jboot.from_replicates(1.0, np.arange(38.0)).interval(0.95)
+        jboot.from_replicates(19.0, np.arange(38.0)).interval(0.95)
     with pytest.warns(jboot.PrecisionWarning, match="x64"):
         run(stats.mean, (1e5 + SKEWED).astype("float32")).interval(0.8)
 
@@ -206,7 +206,8 @@ def test_a_null_beyond_every_replicate_gets_the_least_p_value():
 
 
 def test_the_data_tells_a_constant_from_a_lack_of_digits(x32):
-    run(x=np.full(3000, 0.1)).interval()
+    with pytest.warns(jboot.BootstrapWarning, match="width"):
+        run(x=np.full(3000, 0.1)).interval()
     with pytest.warns(jboot.PrecisionWarning):
         run(stats.mean, (2e6 + SKEWED).astype("float32")).interval(0.8)
 

@@ -66,7 +66,7 @@ def test_only_the_columns_read_matter(make):
     result = jboot.bootstrap(0, mean_of_x, make(COLUMNS), 99, nan_policy="omit")
     close(result.replicates, jboot.bootstrap(0, mean, SKEWED, 99).replicates)
     assert "1 row with missing values omitted" in str(result.summary(0.5, "basic"))
-    for estimator in (lambda d: jnp.mean(d["name"]), lambda d: (d["name"] == "a") * 1.0, lambda d: d["name"]):
+    for estimator in (lambda d: jnp.mean(d["name"]), lambda d: d["name"] * 1.0, lambda d: d["name"]):
         with pytest.raises(TypeError, match="'name'"):
             jboot.bootstrap(0, estimator, make(COLUMNS))
 

@@ -64,7 +64,7 @@ def test_clusters_act_as_rows_of_their_means(estimator):
     rows = jboot.bootstrap(0, estimator, means, 1000)
     close(whole.replicates, rows.replicates)
     close(
-        whole.interval(0.8, expand=True),
+        whole.interval(0.8, "bca", expand=True),
         rows.interval(0.8, "bca", expand=True, acceleration=acceleration(means - means.mean())),
     )
     for source in ("jackknife", "bootstrap"):
@@ -75,7 +75,7 @@ def test_the_grouped_jackknife_respects_strata():
     n = 4100
     x, strata = np.random.default_rng(1).exponential(size=n) ** 2, np.arange(n) % 3
     result = jboot.bootstrap(0, mean, x + 1000 * strata, 200, scheme=schemes.Stratified(strata))
-    found = result._spec.acceleration(result.estimate, "jackknife")
+    found = result._spec.acceleration(result.estimate, "jackknife", as_it_is=False)
     # Pairing the rows at random adds 3 Σ u²u′ to Σ u³: a standard error of about 6e-4 in a, for this law.
     close(found, [acceleration(x - np.bincount(strata, x)[strata] / np.bincount(strata)[strata])], atol=5 * 6e-4)
 
@@ -99,11 +99,15 @@ def test_bad_groups_are_refused(make, hint):
 def test_both_forms_of_an_estimator_delete_the_same_groups():
     x, scheme = np.random.default_rng(1).exponential(size=4100), schemes.Stratified(np.arange(4100) % 3)
     results = [jboot.bootstrap(0, estimator, x, 2, scheme=scheme) for estimator in (mean, jnp.mean)]
-    close(*(result._spec.acceleration(result.estimate, "jackknife") for result in results), rtol=1e-6)
+    close(*(result._spec.acceleration(result.estimate, "jackknife", as_it_is=False) for result in results), rtol=1e-6)
 
 
 def test_the_jackknife_among_many_small_strata():
     x, strata = np.tile([0.0, 0, 1], 2000) + np.arange(6000) // 3, np.arange(6000) // 3
     result = jboot.bootstrap(0, jnp.mean, x, 2, scheme=schemes.Stratified(strata))
     # The strata are all alike, so the only error is from the one that is dealt in part.
-    close(result._spec.acceleration(result.estimate, "auto"), [acceleration(x - strata - 1 / 3)], rtol=0.005)
+    close(
+        result._spec.acceleration(result.estimate, "auto", as_it_is=False),
+        [acceleration(x - strata - 1 / 3)],
+        rtol=0.005,
+    )

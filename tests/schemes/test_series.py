@@ -59,7 +59,8 @@ def test_the_sieve_picks_its_order_by_aic_and_keeps_the_autocovariances():
 
 @pytest.mark.parametrize("scheme", AUTOMATIC, ids=repr)
 def test_a_constant_gets_a_point_and_a_short_series_an_error(scheme):
-    close(jboot.bootstrap(0, stats.mean, np.full(40, 0.1), 99, scheme=scheme).interval(), [0.1, 0.1])
+    with pytest.warns(jboot.BootstrapWarning, match="width"):
+        close(jboot.bootstrap(0, stats.mean, np.full(40, 0.1), 99, scheme=scheme).interval(), [0.1, 0.1])
     with pytest.raises(ValueError, match="too short"):
         jboot.bootstrap(0, stats.mean, TICKS[:4], scheme=scheme)
     with pytest.raises(TypeError, match="concrete"):
