@@ -43,7 +43,7 @@ def loss(beta, x, y, w, q):
     return w @ (residuals * (q - (residuals < 0))) / w.sum()
 
 
-@pytest.mark.parametrize("wide, tolerance", [(True, 1e-12), (False, 3e-6)])
+@pytest.mark.parametrize(("wide", "tolerance"), [(True, 1e-12), (False, 3e-6)])
 @quick
 @given(st.integers(0, 10_000), st.sampled_from(KINDS[:4]), st.sampled_from([0.5, 0.25, 0.9, 0.01]))
 def test_it_reaches_the_least_loss(wide, tolerance, seed, kind, q):
@@ -91,7 +91,8 @@ def test_rows_of_weight_zero_and_the_weights_scale_change_nothing(kind):
         return np.append(regression.quantile((x, y), scale * w), scale * in_weights[:, :kept])
 
     expected = outcome(1.0)
-    for x[kept:], y[kept:] in [(x[: N - kept], y[: N - kept]), (1.0, -1e30), (1e9, 0.0), (np.nan, np.nan)]:
+    for fills in [(x[: N - kept], y[: N - kept]), (1.0, -1e30), (1e9, 0.0), (np.nan, np.nan)]:
+        x[kept:], y[kept:] = fills
         close(outcome(1e4), expected, rtol=1e-5, atol=1e-6)
         close(outcome(1e-3), expected, rtol=1e-5, atol=1e-6)
 
