@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from jboot._bootstrap.info import RunInfo, describe_run
+from jboot._bootstrap.labelling import known_names
 from jboot._bootstrap.result import Result, make_result
 from jboot._bootstrap.spec import RunSpec
 from jboot._core.numerics import float_dtype, leaves_like
@@ -19,14 +20,19 @@ from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import named_leaves
+from jboot._inputs.grouping import read_grouping
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._inputs.sample_weights import read_sample_weight
 from jboot._inputs.text import refuse_non_numeric
 from jboot._schemes.base import SCALINGS, Default, Scheme
-from jboot._schemes.problem import as_schemes, make_resampler, prepare, warn_of_nan, with_sample_weight
+from jboot._schemes.modifiers import scheme_for_groups, with_sample_weight
+from jboot._schemes.problem import as_schemes, make_resampler, prepare, warn_of_nan
 from jboot._schemes.resampler import Resampler, draws, require_plain_form, require_weights
+
+# The estimate has noise of its own, which any method that compares it with the replicates would take for a bias.
+_WITH_A_KEY = Default("normal", expand=True)
 
 
 @library_call
@@ -38,6 +44,7 @@ def bootstrap(
     *,
     scheme: Scheme | tuple[Scheme, ...] | None = None,
     independent: bool = False,
+    by: Any = None,
     sample_weight: Any = None,
     scaling: str = "auto",
     nan_policy: str = "raise",
@@ -55,6 +62,8 @@ def bootstrap(
         n_resamples: B.
         scheme: One of `jboot.schemes`; `Efron()` by default. Independent samples may have a tuple, with one for each.
         independent: Whether `data` is a tuple of samples, each resampled by itself.
+        by: A label for each row, the name of a column, or a tuple of names. The estimator runs on each group's
+            rows, and its results gain a first axis of groups. With no scheme, each group is resampled by itself.
         sample_weight: A fixed weight for each row, such as a survey's, or the name of a column. The estimator gets
             each resample's weights times these. Independent samples may have a tuple, with one for each.
         scaling: Sets `Result.scale`. For the mean, "plugin" gives the textbook bootstrap variance under
@@ -80,14 +89,22 @@ def bootstrap(
     if sample_weight is not None:
         vectors, loaded = read_sample_weight(sample_weight, loaded, omits=nan_policy == "omit")
         estimator = with_sample_weight(estimator, vectors, schemes)
-    estimator, resampler, loaded = prepare(seed, estimator, loaded, schemes, n_resamples, nan_policy)
+    grouping = None
+    if by is not None:
+        grouping, loaded = read_grouping(by, loaded, separate=scheme is None, omits=nan_policy == "omit")
+        schemes = [scheme_for_groups(schemes[0], grouping)]
+    estimator, resampler, loaded = prepare(seed, estimator, loaded, schemes, n_resamples, nan_policy, grouping)
     resampler = resampler._replace(samples=replicated(resampler.samples, execution.mesh))
     estimator = estimator._replace(sample_weight=replicated(estimator.sample_weight, execution.mesh))
     info = describe_run(resampler, scaling, n_omitted=n_rows - sum(resampler.samples.sizes))
-    scale = resampler.constant(scaling)
+    info = info._replace(default=_WITH_A_KEY, checks_bias=False) if estimator.takes_key else info
+    info = info if grouping is None else info.with_groups(grouping.keeping(loaded.kept[0]))
+    scale = info.group_scales() if info.group_sizes else resampler.constant(scaling)
     spec = RunSpec(estimator, resampler, n_resamples, execution, None if estimator.host is None else loaded.samples)
     replicates, estimate, estimator = spec.run()
-    warn_of_nan(estimate)
+    if grouping is None:
+        warn_of_nan(estimate)
+    info = info._replace(names=known_names(estimator, data, estimate))
     return make_result(estimate, replicates, scale, info, spec._replace(estimator=estimator).kept())
 
 

@@ -1,7 +1,14 @@
 """What a result knows of its run without its data: for its title, its default interval and small samples."""
 
+from typing import Any
+
+import numpy as np
+
 from jboot._core.alerts import warn
 from jboot._core.records import Record, static
+from jboot._core.types import PyTree
+from jboot._inputs.grouping import Grouping
+from jboot._reductions.distribution import for_components
 from jboot._reductions.levels import Expansion
 from jboot._schemes.base import Default
 from jboot._schemes.resampler import Resampler, geometric_mean
@@ -20,7 +27,36 @@ class RunInfo(Record):
     unbiasing: float = static(default=1.0)  # the factor that the scaling "unbiased" put into C
     unbiasing_of_strata: float = static(default=1.0)  # the part of it that is for strata
     shortfall: float = static(default=1.0)  # the factor for strata, where the user has not chosen a scale
-    names: tuple[str, ...] | None = static(default=None)  # of the components, where their paths do not serve
+    names: tuple[str, ...] | None = static(default=None)  # of one group's components, where their paths do not serve
+    checks_bias: bool = static(default=True)
+    groups: tuple[Any, ...] | None = static(default=None)  # the labels of `by`
+    group_sizes: tuple[int, ...] | None = static(default=None)  # where each group is a bootstrap of its own
+
+    def with_groups(self, grouping: Grouping) -> "RunInfo":
+        """The other fields go on describing the run as a whole, which is what remains after `map`."""
+        if not grouping.separate:
+            return self._replace(groups=grouping.labels)
+        return self._replace(
+            groups=grouping.labels,
+            group_sizes=tuple(grouping.sizes.tolist()),
+            description="Efron() in each group",
+            shortfall=1.0,
+        )
+
+    def _group_expansion(self) -> Expansion:
+        sizes = np.maximum(self.group_sizes or (), 2)
+        return expansion_for(sizes - 1, sizes)
+
+    def group_scales(self) -> np.ndarray:
+        factors = self._group_expansion().factor
+        return np.ones_like(factors) if self.unbiasing == 1 else factors
+
+    def group_by_group(self, estimate: PyTree) -> "RunInfo":
+        """With the corrections that each group would have had alone, as arrays."""
+        if self.group_sizes is None:
+            return self
+        expansion = Expansion(*(for_components(x, estimate) for x in self._group_expansion()))
+        return self._replace(expansion=expansion, unbiasing=self.group_scales(), unbiasing_of_strata=1.0)
 
     def warn_of_small_strata(self) -> None:
         if self.shortfall > _SMALL_STRATA:
@@ -30,7 +66,7 @@ class RunInfo(Record):
             )
 
 
-def expansion_for(freedom: int, n_units: int) -> Expansion:
+def expansion_for(freedom: Any, n_units: Any) -> Expansion:
     return Expansion(freedom, (n_units / freedom) ** 0.5)
 
 

@@ -4,15 +4,17 @@ import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jboot._bootstrap.info import RunInfo
 from jboot._bootstrap.spec import RunSpec
+from jboot._core.namespace import namespace
 from jboot._core.types import PyTree
 from jboot._influence.influence import count_components
 from jboot._inputs import options
 from jboot._reductions.dispatch import reduction
-from jboot._reductions.distribution import Distribution, flat_spread, like_estimate
+from jboot._reductions.distribution import Distribution, flat_spread, for_components, like_estimate
 from jboot._reductions.intervals import EXPANDABLE, METHODS, STUDENTIZED
 from jboot._reductions.levels import Expansion, Levels, levels_of
 
@@ -27,9 +29,12 @@ class Method(NamedTuple):
     name: str
     expansion: Expansion | None
     is_default: bool
+    too_large: np.ndarray | None = None  # the components whose group is, so that "guarded" falls back on BCa
 
     @property
     def title(self) -> str:
+        if self.too_large is not None:
+            return f"guarded (past {_MOST_UNITS} rows, expanded bca)"
         return f"expanded {self.name}" if self.expansion is not None and self.name in EXPANDABLE else self.name
 
     def levels(self, level: Any, alternative: str = "two-sided") -> Levels:
@@ -38,21 +43,24 @@ class Method(NamedTuple):
         return levels if self.is_default or self.name == "guarded" else Levels(levels.p, levels.z, levels.p, levels.z)
 
 
-def _is_cheap(spec: RunSpec | None, estimate: PyTree) -> bool:
-    """From shapes and programs alone, so that the answer is the same under `jit`."""
-    if spec is None or count_components(estimate) > _MOST_COMPONENTS:
+def _is_cheap(info: RunInfo, spec: RunSpec | None, estimate: PyTree) -> bool:
+    """From shapes and programs alone, so that the answer is the same under `jit`. One cheap group is enough."""
+    if spec is None or count_components(estimate) > _MOST_COMPONENTS * len(info.group_sizes or [1]):
         return False
-    return sum(group.n_units for group in spec.resampler.groups()) <= _MOST_UNITS and spec.has_gradient()
+    sizes = info.group_sizes or [sum(group.n_units for group in spec.resampler.groups())]
+    return any(1 < size <= _MOST_UNITS for size in sizes) and spec.has_gradient()
 
 
 def choose_method(name: Any, expand: Any, info: RunInfo, spec: RunSpec | None, estimate: PyTree) -> Method:
     name, expand = options.choice("method", name, ("auto", *METHODS)), options.flag("expand", expand)
+    info = info.group_by_group(estimate)
     if is_default := name == "auto":
         default = info.default
-        name = default.if_cheap if default.if_cheap and _is_cheap(spec, estimate) else default.method
+        name = default.if_cheap if default.if_cheap and _is_cheap(info, spec, estimate) else default.method
         expand = (expand or default.expand) and name in EXPANDABLE
     if name == "guarded":
-        return Method(name, info.expansion, is_default)
+        large = np.greater(info.group_sizes or (), _MOST_UNITS) & is_default
+        return Method(name, info.expansion, is_default, for_components(large, estimate) if large.any() else None)
     if expand and name not in EXPANDABLE:
         raise ValueError(f"expand=True applies to {', '.join(EXPANDABLE)}, but the method is {name!r}.")
     if expand and info.expansion is None:
@@ -65,11 +73,16 @@ def _divided(scale: Array, factor: Any) -> Array:
     return (scale / factor).astype(scale.dtype)
 
 
+@reduction
+def _zero_where(flags: Any, values: Array) -> Array:
+    return namespace(flags, values).where(flags, 0, values)
+
+
 def _corrected_once(found: Distribution, method: Method, info: RunInfo) -> Distribution:
     """An expansion, or a studentized pivot, already makes the correction that the scaling "unbiased" makes."""
     factor = info.unbiasing_of_strata if method.name in STUDENTIZED else 1.0
     factor = factor if method.expansion is None else info.unbiasing
-    return found if factor == 1 else found._replace(scale=_divided(found.scale, factor))
+    return found if np.all(factor == 1) else found._replace(scale=_divided(found.scale, factor))
 
 
 def completed(
@@ -89,7 +102,9 @@ def completed(
         acceleration = options.choice("acceleration", acceleration, sources, " or a number")
     if n_inner is not None:
         n_inner = options.whole_number("n_inner", n_inner, least=2)
-    found = _corrected_once(found, method, info)._replace(falls_back=method.is_default or name == "guarded")
+    found = _corrected_once(found, method, info.group_by_group(estimate))._replace(
+        falls_back=method.is_default or name == "guarded"
+    )
     if name in ("bca", "guarded") and not is_named:
         found = found._replace(acceleration=like_estimate(acceleration, estimate, "acceleration"))
     if name == "bca" and is_named:
@@ -100,12 +115,16 @@ def completed(
         with rerun(f"The method {name!r}") as spec:
             if needs_acceleration := name == "guarded" and is_named:
                 spec.require_rows()
-            own, by_gradient, inner = spec.std_errors(estimate, std_error, n_inner or 100, method.is_default)
+            cheap = spec if method.too_large is None else spec.with_groups_up_to(_MOST_UNITS)
+            own, by_gradient, inner = cheap.std_errors(estimate, std_error, n_inner or 100, method.is_default)
+            own = flat_spread(found) if own is None else own
+            if method.too_large is not None:
+                own, by_gradient = _zero_where(method.too_large, own), None
             if needs_acceleration and (by_gradient is None or acceleration == "jackknife"):
                 by_gradient = spec.acceleration(estimate, acceleration, method.is_default)
         found = found._replace(acceleration=by_gradient) if needs_acceleration else found
-        return found._replace(std_error=flat_spread(found) if own is None else own, inner=inner)
+        return found._replace(std_error=own, inner=inner)
     if name == "calibrated":
         with rerun("The method 'calibrated'") as spec:
-            return found._replace(inner=spec.calibration(estimate, found.scale, n_inner or 200))
+            return found._replace(inner=spec.calibration(estimate, found.flat_scale(), n_inner or 200))
     return found

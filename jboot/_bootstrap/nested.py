@@ -13,8 +13,7 @@ from jboot._driver.driver import map_resamples
 from jboot._driver.estimates import map_estimator
 from jboot._functions.estimators import Estimator
 from jboot._functions.tasks import Task
-from jboot._influence.deletion import jackknife_spread
-from jboot._influence.influence import delta_method
+from jboot._influence.by_group import delta_method, jackknife_spread
 from jboot._inputs.data import Samples
 from jboot._random.indices import indices
 from jboot._random.rows import argsort, repeat, tally
@@ -51,15 +50,16 @@ def _inner_replicate(
     estimator: Estimator, resampler: Resampler, weights: Sequence[Weights], seed: Seed, b: Index
 ) -> Vector:
     named = draws(seed, b, len(weights), resampler.samples.independent)
-    return ravel(estimator(resampler.samples, list(map(_inner_weights, resampler.schemes, weights, named))))
+    return ravel(estimator(resampler.samples, list(map(_inner_weights, resampler.schemes, weights, named)), b))
 
 
 def _inner_bootstrap(
     estimator: Estimator, resampler: Resampler, b: Index, n_inner: int
 ) -> tuple[Vector, Matrix, float]:
     """Replicate b, its own replicates as components by draws, and the factor to the scale of n rows."""
-    resample, weights = resampler.draw(0, b, weighted=estimator.weighted)
-    value = ravel(estimator(resample, weights))
+    resample, weights, _ = resampler.draw(0, b, weighted=estimator.weighted)
+    value = ravel(estimator(resample, weights, b))
+    estimator = estimator._replace(seed=resampler.nested_seed(b)) if estimator.takes_key else estimator
     if weights is not None:
         task = Task(_inner_replicate, estimator, resampler, weights, resampler.nested_seed(b))
         return value, map_resamples(task, n_inner).T, 1.0
@@ -119,9 +119,10 @@ def resample_std_error(
     if kind == "bootstrap":
         _, inner, shrinkage = _inner_bootstrap(estimator, resampler, b, n_inner)
         return shrinkage * deviation(inner)[:, 0]
-    resample, weights = resampler.draw(0, b, weighted=estimator.weighted)
+    resample, weights, _ = resampler.draw(0, b, weighted=estimator.weighted)
     if weights is not None and source is not None and not source.weighted:
-        resample, weights = _as_rows(resampler, weights), None
+        # Under `by`, each place must still hold a row of its own group.
+        resample, weights = _as_rows(resampler, weights) if source.by is None else resampler.plain(b), None
     groups = resampler.groups() if weights is not None or source is not None else _plain_groups(resampler)
     errors = std_error_at(estimator, source, resample, weights, groups, kind=kind, size=size)
     return resampler.shrinkage(resample) * errors

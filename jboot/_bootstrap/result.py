@@ -7,46 +7,28 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh
 
 from jboot._bootstrap.info import RunInfo
+from jboot._bootstrap.labelling import report_groups
+from jboot._bootstrap.mapping import map_statistic, stretched
 from jboot._bootstrap.methods import Method, choose_method, completed
 from jboot._bootstrap.spec import RunSpec
 from jboot._core.alerts import warn
-from jboot._core.gathers import take_rows
-from jboot._core.numerics import count_rows, float_dtype, ravel_on_host
+from jboot._core.numerics import float_dtype, ravel_on_host
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete, is_eager, library_call, require_concrete, to_device
-from jboot._core.types import Index, PyTree
-from jboot._driver.driver import run_resamples
-from jboot._driver.plan import Execution
-from jboot._driver.program import Outputs
-from jboot._functions.estimators import as_statistic
-from jboot._functions.function import AnyFunction, as_function
+from jboot._core.types import PyTree
+from jboot._functions.function import as_function
 from jboot._functions.tasks import Task
 from jboot._influence.influence import count_components
 from jboot._inputs import options
 from jboot._reductions import distribution, limits
-from jboot._reductions.diagnostics import count_failures, report_diagnostics, report_failures
+from jboot._reductions.diagnostics import report_diagnostics, report_failures, report_new_failures
 from jboot._reductions.dispatch import Diagnosed
 from jboot._reductions.distribution import Distribution, like_estimate, per_component
 from jboot._reductions.limits import Interval
+from jboot._report.names import Names, names_of, without_axes
 from jboot._report.summary import Summary, summarise
-from jboot._report.tables import component_names
-
-
-def _mapped(function: AnyFunction, estimate: PyTree, replicates: PyTree, b: Index) -> PyTree:
-    return as_statistic(function(take_rows(replicates, b)))
-
-
-def _mapped_estimate(function: AnyFunction, estimate: PyTree, replicates: PyTree) -> PyTree:
-    return as_statistic(function(estimate))
-
-
-def map_statistic(function: AnyFunction, estimate: PyTree, replicates: PyTree, mesh: Mesh | None = None) -> Outputs:
-    """The function of each replicate, stacked, and once of the estimate."""
-    task, execution = Task(_mapped, function, estimate, replicates), Execution(mesh=mesh, progress=False)
-    return run_resamples(task, count_rows(replicates), execution, _mapped_estimate)
 
 
 class Result(Record):
@@ -58,7 +40,7 @@ class Result(Record):
     Attributes:
         estimate: The estimator on the sample.
         replicates: The raw replicates t*, stacked on axis 0.
-        scale: The constant C.
+        scale: The constant C; one for each group, where `by` resamples each by itself.
 
     Examples:
         >>> result = jboot.from_replicates(3.0, [1.0, 2.0, 3.0, 4.0, 10.0])
@@ -75,18 +57,30 @@ class Result(Record):
     @property
     def n_resamples(self) -> int:
         """B."""
-        return jax.tree.leaves(self.replicates)[0].shape[self.scale.ndim]
+        return jax.tree.leaves(self.replicates)[0].shape[len(self._batch)]
 
     @property
     def n_failed(self) -> PyTree:
         """How many replicates are NaN, for each component."""
-        return distribution.failures(self.replicates, axis=self.scale.ndim)
+        return distribution.failures(self.replicates, axis=len(self._batch))
 
     @property
     def names(self) -> tuple[str, ...]:
         """A string for each component, in `ravel_pytree` order, as `summary` prints them."""
-        one = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[self.scale.ndim :], x.dtype), self.estimate)
-        return self._info.names or tuple(component_names(one))
+        return tuple(self._names().printed)
+
+    @property
+    def groups(self) -> tuple[Any, ...] | None:
+        """The labels of `by`, in the order of the estimate's first axis. Without `by`, None."""
+        return self._info.groups
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        """The axes that `vmap` or `simulate` has put in front."""
+        return self.scale.shape[: self.scale.ndim - (self._info.group_sizes is not None)]
+
+    def _names(self, given: Any = None) -> Names:
+        return names_of(without_axes(self.estimate, len(self._batch)), self._info.names, self.groups, given)
 
     def _named(self, names: tuple[str, ...] | None) -> "Result":
         return self._replace(_info=self._info._replace(names=names))
@@ -98,13 +92,13 @@ class Result(Record):
         size = count_components(self.estimate)
         shown = size == 1 and not isinstance(leaves[0], jax.core.Tracer)
         estimate = f"{leaves[0].item():.6g}" if shown else f"<{size:,} components>"
-        batch = f", batch={self.scale.shape}" if self.scale.ndim else ""
+        batch = f", batch={self._batch}" if self._batch else ""
         return f"Result(estimate={estimate}, n_resamples={self.n_resamples}, {self._info.description}{batch})"
 
     def _distribution(self) -> Distribution:
-        if self.scale.ndim:
+        if self._batch:
             raise ValueError(
-                f"This is a batch of results, of shape {self.scale.shape}, from vmap or simulate. Call its methods "
+                f"This is a batch of results, of shape {self._batch}, from vmap or simulate. Call its methods "
                 "under vmap: jax.vmap(lambda result: result.interval())(results)."
             )
         return Distribution(self.estimate, self.replicates, self.scale)
@@ -117,7 +111,8 @@ class Result(Record):
     def _checks(self, level: Any = 0.0, alternative: str = "") -> limits.Checks:
         if not (is_eager() and is_concrete(level)):
             return limits.Checks()
-        return limits.Checks(True, self._info.bias_power == 2, alternative == "two-sided" and bool(level >= 0.8))
+        checks_bias = self._info.checks_bias and self._info.bias_power == 2
+        return limits.Checks(True, checks_bias, alternative == "two-sided" and bool(level >= 0.8))
 
     def _rerun(self, purpose: str, cure: str = "") -> contextlib.AbstractContextManager[RunSpec]:
         if self._spec is None:
@@ -283,26 +278,42 @@ class Result(Record):
                 return self
             more = spec._replace(n_resamples=total).run(first=done).replicates
             replicates = distribution.concatenate(self.replicates, more)
-        report_failures(more, "new replicates")
+        _report_failures(self._info, self._spec, None, more)
         return self._replace(replicates=replicates, _spec=self._spec and self._spec._replace(n_resamples=total))
 
     @library_call
     def map(self, function: Callable[[Any], Any]) -> "Result":
-        """The result of `function(estimator(...))`, with no new resampling."""
+        """The result of `function(estimator(...))`, with no new resampling. It has no groups and no names."""
         self._distribution()
-        mapping, spec = as_function(function, "the function", remembers=True), self._spec
+        mapped = self._with_one_scale()._mapped_by(as_function(function, "the function", remembers=True))
+        return mapped._replace(_info=self._info._replace(names=None, groups=None, group_sizes=None))
+
+    def _with_one_scale(self) -> "Result":
+        """Where the groups' scales differ, the replicates themselves take up the difference from the pooled one."""
+        if self._info.group_sizes is None:
+            return self
+        pooled, scales = self._info.unbiasing, self._info.group_scales()
+        factors, result = (scales / pooled).astype(self.scale.dtype), self
+        if np.ptp(scales) > 0:
+            result = self._mapped_by(Task(stretched, self.estimate, factors))
+        return result._replace(scale=to_device(np.asarray(pooled, self.scale.dtype)))
+
+    def _mapped_by(self, mapping: Any) -> "Result":
+        spec = self._spec
         mapped = map_statistic(mapping, self.estimate, self.replicates, None if spec is None else spec.execution.mesh)
-        if count_failures(mapped.stacked) > count_failures(self.replicates):
-            report_failures(mapped.stacked)
+        report_new_failures(self.replicates, mapped.stacked)
         if spec is not None:
             spec = spec._replace(estimator=spec.estimator._replace(maps=(*spec.estimator.maps, mapping))).kept()
-        return self._replace(estimate=mapped.once, replicates=mapped.stacked, _spec=spec)._named(None)
+        return self._replace(estimate=mapped.once, replicates=mapped.stacked, _spec=spec)
 
     @library_call
-    def summary(self, level: float = 0.95, method: str = "auto") -> Summary:
-        """A table that prints as text, shows as HTML in a notebook, and has `to_dict()`."""
+    def summary(self, level: float = 0.95, method: str = "auto", *, names: Any = None) -> Summary:
+        """A table that prints as text, shows as HTML in a notebook, and has `to_dict()`.
+
+        `names` has a string for each component or, with `by`, for each of one group's.
+        """
         require_concrete((self.estimate, self.replicates, level), "A summary or a plot")
-        title, info = self._method(method).title, self._info
+        title, info, labels = self._method(method).title, self._info, self._names(names)
         low, high = self.interval(level, method)
         columns = {
             "estimate": self.estimate,
@@ -312,18 +323,26 @@ class Result(Record):
             "high": high,
             "n_failed": self.n_failed,
         }
-        return summarise(self.names, columns, info.description, self.n_resamples, level, title, info.n_omitted)
+        return summarise(labels, columns, info.description, self.n_resamples, level, title, info.n_omitted)
 
-    def plot(self, level: float = 0.95, method: str = "auto") -> Any:
-        """A matplotlib figure: a histogram and a normal quantile plot of each component, or a forest plot."""
+    def plot(self, level: float = 0.95, method: str = "auto", *, names: Any = None) -> Any:
+        """A matplotlib figure: a histogram and a normal quantile plot of each component; past six, a row each."""
         from jboot._report.plots import draw
 
-        return draw(self.summary(level, method), self.replicates, float(self.scale))
+        return draw(self.summary(level, method, names=names), self.replicates, self._distribution().flat_scale())
+
+
+def _report_failures(info: RunInfo, spec: RunSpec | None, estimate: PyTree | None, replicates: PyTree) -> None:
+    """With no `estimate`, the replicates extend a run."""
+    if info.groups is not None and spec is not None and spec.estimator.by is not None:
+        report_groups(spec.estimator.by, info.groups, estimate, replicates)
+    else:
+        report_failures(replicates, "new replicates" if estimate is None else "replicates")
 
 
 def make_result(estimate: PyTree, replicates: PyTree, scale: Any, info: RunInfo, spec: RunSpec | None = None) -> Result:
-    report_failures(replicates)
-    if is_concrete((scale, estimate)) and float(scale) != 1 and np.isinf(ravel_on_host(estimate)).any():
+    _report_failures(info, spec, estimate, replicates)
+    if is_concrete((scale, estimate)) and (np.asarray(scale) != 1).any() and np.isinf(ravel_on_host(estimate)).any():
         warn("The estimate is infinite, so the replicates cannot be rescaled about it. Use a scale of 1.")
     constant = scale.astype(float_dtype()) if isinstance(scale, Array) else to_device(np.asarray(scale, float_dtype()))
     return Result(estimate, replicates, constant, info, spec)

@@ -12,7 +12,7 @@ from jboot._bootstrap.nested import calibration_share, influence_at, resample_st
 from jboot._core.alerts import warn
 from jboot._core.numerics import epsilon, finite_or_zero, float_dtype, ravel_on_host
 from jboot._core.records import Record, static
-from jboot._core.tracing import is_eager, jax_option
+from jboot._core.tracing import is_eager, jax_option, require_concrete
 from jboot._core.types import Index, Matrix, PyTree, Scalar, Vector, Weights
 from jboot._driver.driver import map_resamples, run_resamples
 from jboot._driver.estimates import Estimates
@@ -23,13 +23,15 @@ from jboot._functions.function import functions_in, with_functions
 from jboot._functions.host_setup import with_layout
 from jboot._functions.inspection import has_weight_gradient
 from jboot._functions.tasks import Task, compiled
-from jboot._influence.deletion import jackknife_acceleration
-from jboot._influence.influence import NO_GRADIENT, all_finite, count_components, delta_method
+from jboot._influence.by_group import delta_method, jackknife_acceleration
+from jboot._influence.influence import NO_GRADIENT, all_finite, count_components
 from jboot._inputs.data import Samples
+from jboot._inputs.grouping import Grouping
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.moments import deviation
-from jboot._schemes.problem import checked_estimator, estimate_and_replicates, with_sample_weight
+from jboot._schemes.modifiers import with_groups, with_sample_weight
+from jboot._schemes.problem import checked_estimator, estimate_and_replicates
 from jboot._schemes.resampler import Resampler, require_weights
 
 _COMPARED = 1000  # replicates, from whose spread comes the tolerance for a changed function
@@ -120,6 +122,11 @@ class RunSpec(Record):
         excess = run_resamples(Task(_excess_weights, self.resampler), self.n_resamples, self._later).summed
         return _at_mean_weights(self.estimator, self.resampler.samples, excess, float(self.n_resamples))
 
+    def with_groups_up_to(self, size: int) -> "RunSpec":
+        """For a pass that may skip the larger groups."""
+        assert self.estimator.by is not None
+        return self._replace(estimator=self.estimator._replace(by=self.estimator.by.up_to(size)))
+
     def has_gradient(self) -> bool:
         return has_weight_gradient(self.estimator, self.resampler.samples)
 
@@ -176,6 +183,10 @@ class RunSpec(Record):
             function = function.with_host(data=own.data)
         elif self.numbers is not None:
             resampler = resampler._replace(samples=self.numbers)
+        function = function._replace(seed=resampler.seed) if function.takes_key else function
+        if (by := self.estimator.by) is not None and not self.estimator.maps:
+            require_concrete(by, "With by, a function as std_error", "Use a result that was made outside jit.")
+            function = with_groups(function, resampler, Grouping(np.asarray(by.codes), (), by.separate))
         function = with_layout(function, resampler.samples)
         return checked_estimator(function, resampler.samples, not resampler.scheme._makes_data), resampler
 

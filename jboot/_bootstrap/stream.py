@@ -12,7 +12,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jboot._bootstrap.info import RunInfo, expansion_for
-from jboot._bootstrap.result import Result, make_result, map_statistic
+from jboot._bootstrap.mapping import map_statistic
+from jboot._bootstrap.result import Result, make_result
 from jboot._core.numerics import float_dtype, ravel_on_host, unravel
 from jboot._core.tracing import is_eager, library_call, to_device
 from jboot._core.types import Index, Key, Matrix, PyTree, Seed, Vector

@@ -11,6 +11,9 @@ from jax import Array
 from jboot._core.namespace import namespace, stop_gradient
 from jboot._core.types import PyTree, Vector
 
+PADDING = -0.0
+"""The weight of a row that only fills out a shape. It acts as 0; its sign tells it from a row that was not drawn."""
+
 
 def float_dtype() -> np.dtype[Any]:
     """The float type of JAX's current setting."""
@@ -62,6 +65,12 @@ def along_rows(values: Array, like: Array) -> Array:
 
 def count_rows(data: PyTree) -> int:
     return jax.tree.leaves(data)[0].shape[0]
+
+
+def count_unpadded(weights: Array) -> Array:
+    """The number of rows, for an estimator that needs it."""
+    xp = namespace(weights)
+    return (~xp.signbit(weights)).sum().astype(weights.dtype)
 
 
 def leaves_like(template: PyTree, tree: PyTree) -> list[Any]:

@@ -1,6 +1,7 @@
 """Runs an estimator on each of a task's resamples: in the compiled loop or, for a host function, from Python."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ _CHUNK_CELLS = 2**20  # drawn at a time for a host function
 class Resample(NamedTuple):
     samples: Samples
     weights: Sequence[Weights] | None = None  # None means that the rows themselves were drawn
+    number: Index | None = None  # of a replicate; None for a deletion, which shares the sample's key
 
 
 class Estimates(NamedTuple):
@@ -59,24 +61,49 @@ def _runs_in_python(estimator: Estimator) -> bool:
     return estimator.host is not None and is_eager()
 
 
+@compiled
+def _keys(estimator: Estimator, b: Index | None) -> list[jax.Array]:
+    if estimator.by is None:
+        return estimator.keys(b)
+    return jax.vmap(lambda number: estimator.in_group(number).keys(b))(jnp.arange(estimator.by.n_groups))
+
+
 class _PythonLoop:
     def __init__(self, estimator: Estimator, count: int) -> None:
         assert estimator.host is not None
         assert estimator.host.layout is not None
         self._host, self._estimator = estimator.host, jax.tree.map(np.asarray, estimator)
-        self.results = Collector(estimator.host.layout, count)
+        self._groups = None
+        if (by := self._estimator.by) is not None:  # a host function's groups are never padded
+            lines = [rows for bucket in by.buckets for rows in bucket.rows]
+            self._groups = [lines[place] for place in by.places]
+        self._shape = (count,) if self._groups is None else (count, len(self._groups))
+        self.results = Collector(estimator.host.layout, math.prod(self._shape))
 
-    def run(self, i: int, samples: Samples, weights: Sequence[Any] | None = None) -> None:
+    def run(self, i: int, samples: Samples, weights: Sequence[Any] | None = None, b: Any = None) -> None:
         if weights is None and self._estimator.weighted:
             weights = [np.ones(n) for n in samples.sizes]
-        self.results.add(i, self._host.on_arrays(*self._estimator.arguments(samples, weights)))
+        arguments = self._estimator.arguments(samples, weights)
+        keys = []
+        if self._estimator.takes_key:
+            keys = jax.device_get(_keys(self._estimator._replace(maps=()), b))
+        if self._groups is None:
+            self.results.add(i, self._host.on_arrays(*arguments, *keys))
+            return
+        leaves, structure = jax.tree.flatten(arguments)
+        for g, rows in enumerate(self._groups):
+            own, place = jax.tree.unflatten(structure, [leaf[rows] for leaf in leaves]), i * len(self._groups) + g
+            if (b is not None and len(rows) == 1) or (weights is not None and not own[1].any()):
+                self.results.add_failure(place)
+            else:
+                self.results.add(place, self._host.on_arrays(*own, *(key[g] for key in keys)))
 
     def stacked(self) -> PyTree:
         layout = self.results.layout
-        values = layout.structure.unflatten(layout.split(self.results.values()))
+        values = layout.structure.unflatten(layout.split(self.results.values().reshape(*self._shape, -1)))
         if not self._estimator.maps:
             return values
-        task = Task(_mapped, self._estimator._replace(function=None), values)
+        task = Task(_mapped, self._estimator._replace(function=None, by=None), values)
         return map_resamples(task, count_rows(values), Execution(progress=False))
 
 

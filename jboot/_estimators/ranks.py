@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jboot._core.gathers import take, take_shared
-from jboot._core.numerics import along_rows, epsilon, finite_or_zero, float_dtype, safe_divide
+from jboot._core.numerics import along_rows, count_unpadded, epsilon, finite_or_zero, float_dtype, safe_divide
 from jboot._core.types import PyTree, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
 from jboot._estimators.arguments import frequencies, rows_and_weights
@@ -101,7 +101,7 @@ def _influence_term_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
         return zero, jnp.zeros_like(zero)
     column = _sort(x, lax.stop_gradient(weights))
     # Hall and Sheather's bandwidth, for the 95% level. Survey weights add up to far more than was observed.
-    n = jnp.minimum(column.total, len(x))
+    n = jnp.minimum(column.total, count_unpadded(lax.stop_gradient(weights)))
     z = math.sqrt(2) * lax.erf_inv(2 * jnp.clip(lax.stop_gradient(q), 1e-6, 1 - 1e-6) - 1)
     reach = (1.5 * 1.96**2 * jnp.exp(-(z**2)) / (2 * math.pi) / (2 * z**2 + 1) / n) ** (1 / 3)
     levels = jnp.clip(q + jnp.stack([-reach, reach]), 0, 1)

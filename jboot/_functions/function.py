@@ -19,10 +19,10 @@ from jboot._inputs.options import describe
 
 
 class UnreadError(Exception):
-    """A stand-in was called with arguments for which it has no reading."""
+    """Stand-ins were called with arguments for which they have no reading."""
 
-    def __init__(self, number: int, signature: Signature) -> None:
-        self.number, self.signature = number, signature
+    def __init__(self, *lacking: tuple[int, Signature]) -> None:
+        self.lacking = lacking  # each one's number, and the signature
 
 
 class Traceable:
@@ -70,7 +70,7 @@ class StandIn(Traceable):
 
     def having_read(self, signature: Signature) -> Self:
         if signature not in self.readings:
-            raise UnreadError(self.number, signature)
+            raise UnreadError((self.number, signature))
         return self
 
 

@@ -17,7 +17,7 @@ from jboot._functions.fingerprint import Keyed
 from jboot._functions.function import require_callable
 from jboot._functions.host_data import HostData
 from jboot._functions.host_results import Collector, Layout, as_output, warn_if_shuffled
-from jboot._functions.parameters import parameter_among, weights_parameter
+from jboot._functions.parameters import parameter_among, requires_key, weights_parameter
 from jboot._inputs import options
 from jboot._inputs.untraced import for_numpy
 
@@ -44,29 +44,42 @@ class Host:
         python = self.function.value
         return parameter_among(python, ("sample_weight", "weights")) if self.unpack else weights_parameter(python)
 
+    @functools.cached_property
+    def takes_key(self) -> bool:
+        return requires_key(self.function.value)
+
     @property
     def __signature__(self) -> inspect.Signature:
         names = ["data", "weights"] if self.weights_name else ["data"]
-        return inspect.Signature([inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in names])
+        parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_ONLY) for name in names]
+        return inspect.Signature(
+            parameters + [inspect.Parameter("key", inspect.Parameter.KEYWORD_ONLY)] * self.takes_key
+        )
 
     def invoke(self, data: Any, *weights: Any) -> Any:
+        """After the weights, if any, come the bits of a key, if it takes one."""
+        function = self.function.value
+        if self.takes_key:
+            key = jax.random.wrap_key_data(weights[-1].astype(np.uint32), impl="threefry2x32")
+            function, weights = functools.partial(function, key=key), weights[:-1]
         if not self.unpack:
-            return self.function.value(data, *weights)
+            return function(data, *weights)
         if not isinstance(data, tuple | list):
             raise TypeError(f"unpack=True needs a tuple as its data, but got {options.describe(data)}.")
-        return self.function.value(*data, **({self.weights_name: weights[0]} if self.weights_name and weights else {}))
+        return function(*data, **({self.weights_name: weights[0]} if self.weights_name and weights else {}))
 
     def on_arrays(self, data: PyTree, *weights: Any) -> Any:
         """Calls the function on what went through JAX."""
         if self.repeats_rows:
-            (counts,), weights = weights, ()
+            counts, weights = weights[0], weights[1:]
             data = tuple(map(_repeated, data, counts)) if isinstance(counts, tuple) else _repeated(data, counts)
             if self.layout is not None and not count_rows(data):
                 return self.layout.structure.unflatten([np.full(x, np.nan) for x in self.layout.shapes.values()])
         data = jax.tree.map(for_numpy, data) if self.data is None else self.data.restore(data, self.frame)
         return self.invoke(data, *(jax.tree.map(for_numpy, weights) if weights else ()))
 
-    def __call__(self, *args: Any) -> PyTree:
+    def __call__(self, *args: Any, key: Any = None) -> PyTree:
+        args = args if key is None else (*args, jax.random.key_data(key))
         if self.data is None and is_concrete(args):
             return as_output(self.invoke(*args))
         if self.layout is None:

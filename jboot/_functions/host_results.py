@@ -58,12 +58,16 @@ class Layout:
     shapes: dict[str, tuple[int, ...]]
     labels: list[Any] | None  # None: by position
     is_settled: bool = False  # by a run, whose later passes must follow it
+    leaf_labels: tuple[Any, ...] = ()  # for each leaf, the index of the pandas object that it came from, or None
 
     @classmethod
     def of(cls, example: Any, sizes: tuple[int, ...] = ()) -> "Layout":
         output = as_output(example)
         shapes = {name: leaf.shape for name, leaf in named_leaves(output, "result")}
-        return cls(jax.tree.structure(output), shapes, _labels_of(example, sizes))
+        labels, nodes = _labels_of(example, sizes), jax.tree.leaves(example, is_leaf=_is_whole)
+        pairs = zip(nodes, labels or (), strict=False)
+        indexes = tuple(axes and axes[0] for node, axes in pairs for _ in jax.tree.leaves(as_output(node)))
+        return cls(jax.tree.structure(output), shapes, labels, leaf_labels=indexes)
 
     def flatten(self, value: Any) -> Any:
         is_array = isinstance(value, np.ndarray) and value.dtype.kind in "fiub" and not np.ma.is_masked(value)
@@ -116,6 +120,9 @@ class Collector:
         else:
             self.layout = dataclasses.replace(layout, labels=None)
             self.add(i, value)
+
+    def add_failure(self, i: int) -> None:
+        self._by_position[i] = self._by_label[i] = np.nan
 
     def values(self) -> np.ndarray:
         values = self._by_position if self.layout.labels is None else self._by_label

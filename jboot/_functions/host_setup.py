@@ -17,9 +17,10 @@ from jboot._functions.host import Host
 from jboot._functions.host_data import host_data
 from jboot._functions.host_results import Layout
 from jboot._functions.parameters import WEIGHT_NAMES
+from jboot._functions.partition import Partition
 from jboot._inputs.containers import frame_columns, is_given_whole
 from jboot._inputs.data import Samples
-from jboot._inputs.loading import IsRead, Loaded
+from jboot._inputs.loading import IsRead, Loaded, keep_rows
 from jboot._inputs.text import columns_of, is_non_numeric
 from jboot._inputs.untraced import for_numpy, leaves_taken
 
@@ -32,7 +33,9 @@ def _are_frames(loaded: Loaded) -> list[bool]:
 
 
 def _ones(host: Host, samples: Samples) -> tuple[object, ...]:
-    return (samples.pack([np.ones(n) for n in samples.sizes]),) if host.weights_name or host.repeats_rows else ()
+    """Its arguments after the data, for a trial run."""
+    weights = (samples.pack([np.ones(n) for n in samples.sizes]),) if host.weights_name or host.repeats_rows else ()
+    return (*weights, np.ones(2, np.uint32)) if host.takes_key else weights
 
 
 def _frames_would_help(host: Host, loaded: Loaded, error: Exception) -> bool:
@@ -74,13 +77,27 @@ def columns_taken(host: Host, loaded: Loaded) -> IsRead:
     return lambda i: flags()[i]
 
 
+def _layout_on(host: Host, samples: Samples) -> Layout:
+    return Layout.of(host.on_arrays(samples.data, *_ones(host, samples)), samples.sizes)
+
+
+def _layout_of_groups(host: Host, samples: Samples, by: Partition) -> Layout:
+    """One group may lack some of the labels, so those come from the whole sample if the function can run on it."""
+    rows = np.asarray(by.buckets[-1].rows)[-1]
+    layout = _layout_on(host, keep_rows(samples, rows))
+    if layout.labels is not None:
+        with contextlib.suppress(Exception):
+            return _layout_on(host, samples)
+    return layout
+
+
 def with_layout(estimator: Estimator, samples: Samples, loaded: Loaded | None = None) -> Estimator:
     """Runs a host function once, where it can, to learn the shape and the labels of its result."""
     host = estimator.host
     if host is None or not is_concrete(samples) or (host.frame and host.data is None):
         return estimator
     with _hinting(host, loaded), jax.core.eval_context():
-        layout = Layout.of(host.on_arrays(samples.data, *_ones(host, samples)), samples.sizes)
+        layout = _layout_on(host, samples) if estimator.by is None else _layout_of_groups(host, samples, estimator.by)
     if isinstance(samples.data, tuple) and host.weights_name not in (None, *WEIGHT_NAMES):
         warn(f"{read_as_weighted(host.weights_name)} If it does take weights, name them `weights`.")
     if host.layout is not None and host.layout.shapes != layout.shapes:

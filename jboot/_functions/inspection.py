@@ -40,8 +40,12 @@ def by_column(data: PyTree, flags: Iterable[bool]) -> list[bool]:
     return [bool(jax.tree.leaves(column)) and next(remaining) for column in columns_of(data)]
 
 
+def _inspected(estimator: Estimator) -> Callable[..., PyTree]:
+    return estimator.__call__ if estimator.by is None or estimator.maps else estimator.on_one_group
+
+
 def _forward(estimator: Estimator, samples: Samples) -> Any:
-    return jax.make_jaxpr(lambda *arguments: estimator(*arguments), return_shape=True)(samples, samples.ones())
+    return jax.make_jaxpr(_inspected(estimator), return_shape=True)(samples, samples.ones())
 
 
 def _read_by_each(traced: Any) -> list[list[bool]]:
@@ -87,7 +91,7 @@ def has_weight_gradient(estimator: Estimator, samples: Samples) -> bool:
 @cached_by_shape
 def _has_weight_gradient(estimator: Estimator, samples: Samples) -> bool:
     def pull_back(cotangent: PyTree) -> PyTree:
-        return jax.vjp(lambda w: estimator(samples, w), samples.ones())[1](cotangent)
+        return jax.vjp(lambda w: _inspected(estimator)(samples, w), samples.ones())[1](cotangent)
 
     forward, shapes = _forward(estimator, samples)
     try:

@@ -1,5 +1,6 @@
 """What a function's signature says about how to call it."""
 
+import dataclasses
 import dis
 import inspect
 import types
@@ -19,6 +20,30 @@ def weights_parameter(function: Callable[..., Any]) -> str | None:
     if len(positional) > 1 and (positional[1].default is positional[1].empty or positional[1].name in WEIGHT_NAMES):
         return positional[1].name
     return None
+
+
+def requires_key(function: Callable[..., Any]) -> bool:
+    """Whether it has a parameter `key` with no default, that is keyword-only or comes after the weights."""
+    try:
+        parameters = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    return any(
+        p.name == "key"
+        and p.default is p.empty
+        and (p.kind == p.KEYWORD_ONLY or (i > 1 and p.kind == p.POSITIONAL_OR_KEYWORD))
+        for i, p in enumerate(parameters)
+    )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class KeyLast:
+    """Takes a function's `key` as the last positional argument, the only kind that jboot traces."""
+
+    __wrapped__: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.__wrapped__(*arguments[:-1], key=arguments[-1])
 
 
 def parameter_among(function: Callable[..., Any], names: tuple[str, ...]) -> str | None:

@@ -46,8 +46,7 @@ class Shapes(NamedTuple):
 
 
 class _Unread(NamedTuple):
-    number: int
-    signature: Signature
+    lacking: tuple[tuple[int, Signature], ...]
 
 
 def _jax_settings() -> Hashable:
@@ -61,7 +60,7 @@ def _attempt(analysis: Callable[..., Any], shapes: Shapes, options: tuple[Any, .
     try:
         return analysis(shapes, *options)
     except UnreadError as unread:
-        return _Unread(unread.number, unread.signature)
+        return _Unread(unread.lacking)
 
 
 def analyse(analysis: Callable[..., T], tree: PyTree, *options: Hashable) -> tuple[T, list[Any]]:
@@ -82,7 +81,8 @@ def analyse(analysis: Callable[..., T], tree: PyTree, *options: Hashable) -> tup
         outcome = _attempt(analysis, Shapes(detached, tuple(map(jax.typeof, leaves))), options, _jax_settings())
         if not isinstance(outcome, _Unread):
             return outcome, leaves
-        nodes[outcome.number] = nodes[outcome.number].having_read(outcome.signature)
+        for number, signature in outcome.lacking:
+            nodes[number] = nodes[number].having_read(signature)
 
 
 def cached_by_shape(function: F) -> F:

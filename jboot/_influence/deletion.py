@@ -74,7 +74,7 @@ def _without_rows(
     return Resample(samples.holding(parts))
 
 
-def _n_dealt(groups: Groups) -> int:
+def n_dealt(groups: Groups) -> int:
     """How many units the deletions cover. Among many small strata, no two large groups would be alike."""
     many_strata = groups.strata is not None and groups.count > MOST_DELETIONS // 4
     return min(groups.n_units, MOST_DELETIONS) if many_strata else groups.n_units
@@ -94,7 +94,7 @@ def leave_out(
     if estimator.uses_weights:
         task = Task(_without_weight, samples, weights, groups, deal, part=part)
         return map_estimator(estimator, task, count, execution).replicates
-    size, larger = divmod(groups.n_units if deal is None else _n_dealt(groups), count)
+    size, larger = divmod(groups.n_units if deal is None else n_dealt(groups), count)
     runs = [(0, size + 1, larger), (larger * (size + 1), size, count - larger)]  # shapes are static
     values = []
     for skip, units, many in runs:
@@ -125,7 +125,7 @@ def jackknife_spread(
 
 
 @compiled
-def _deal(seed: Seed, groups: Groups) -> tuple[Deal, Groups]:
+def deal_units(seed: Seed, groups: Groups) -> tuple[Deal, Groups]:
     """Deals the units, shuffled inside their strata, into groups as cards are dealt.
 
     Groups that hold as many units of every stratum differ by chance alone, so those form the new strata.
@@ -137,10 +137,10 @@ def _deal(seed: Seed, groups: Groups) -> tuple[Deal, Groups]:
         strata = permutation(seed, 1, groups.count)[groups.strata]
         order = order[jnp.argsort(strata[order])]
         ends = jnp.cumsum(jnp.bincount(strata, length=groups.count))
-        ends = jnp.where(ends <= _n_dealt(groups), ends % MOST_DELETIONS, 0)
+        ends = jnp.where(ends <= n_dealt(groups), ends % MOST_DELETIONS, 0)
         kinds = jnp.cumsum(jnp.zeros(MOST_DELETIONS, jnp.int32).at[ends].set(1).at[0].set(0))
         dealt = Groups(MOST_DELETIONS, strata=kinds, count=MOST_DELETIONS)
-    is_dealt, (size, larger) = places < _n_dealt(groups), divmod(_n_dealt(groups), MOST_DELETIONS)
+    is_dealt, (size, larger) = places < n_dealt(groups), divmod(n_dealt(groups), MOST_DELETIONS)
     turns = jnp.where(is_dealt, places % MOST_DELETIONS, MOST_DELETIONS)
     ranks = jnp.where(is_dealt, turns * size + jnp.minimum(turns, larger) + places // MOST_DELETIONS, places)
     return Deal(jnp.zeros_like(order).at[order].set(turns), jnp.zeros_like(order).at[ranks].set(order)), dealt
@@ -152,13 +152,13 @@ def _acceleration(
 ) -> tuple[Vector, Array]:
     influences, weights, failed = [], [], []
     for value, whole, group in zip(values, units, deletions, strict=True):
-        size, larger = divmod(_n_dealt(whole), group.n_units)
+        size, larger = divmod(n_dealt(whole), group.n_units)
         removed = (size + (jnp.arange(group.n_units) < larger).astype(jnp.int32)).astype(float_dtype())
         changes = jnp.where(group.is_alone()[None], 0, _changes(estimate, value, whole.n_units, removed))
         usable = jnp.isfinite(changes)
         u = jax.vmap(centred, (0, 0, None))(jnp.where(usable, changes, 0), usable.astype(float_dtype()), group)
         influences.append(jnp.where(usable, u, 0))
-        weights.append(jnp.full(group.n_units, whole.n_units / _n_dealt(whole), float_dtype()))
+        weights.append(jnp.full(group.n_units, whole.n_units / n_dealt(whole), float_dtype()))
         failed.append(~usable.all(axis=0))
     found = jax.vmap(spread_and_acceleration, (0, None))(jnp.concatenate(influences, 1), jnp.concatenate(weights))
     return found[1], jnp.concatenate(failed)
@@ -169,10 +169,14 @@ def jackknife_acceleration(
 ) -> Vector:
     values, deletions = [], []
     for part, group in enumerate(groups):
-        deal, dealt = _deal(seed, group) if group.n_units > MOST_DELETIONS else (None, group)
+        deal, dealt = deal_units(seed, group) if group.n_units > MOST_DELETIONS else (None, group)
         values.append(leave_out(estimator, samples, None, group, part, deal, execution))
         deletions.append(dealt)
     acceleration, failed = _acceleration(estimate, values, groups, deletions)
-    if is_concrete(failed) and (count := np.asarray(failed).sum()):
-        warn(f"{share(count, len(failed))} jackknife values are not finite, and are left out of the acceleration.")
+    warn_of_failures(failed, len(failed))
     return acceleration
+
+
+def warn_of_failures(failed: Array, total: int) -> None:
+    if is_concrete(failed) and (count := np.asarray(failed).sum()):
+        warn(f"{share(count, total)} jackknife values are not finite, and are left out of the acceleration.")

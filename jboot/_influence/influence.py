@@ -75,7 +75,10 @@ def delta_method(
     estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Groups], size: int
 ) -> tuple[Vector, Vector]:
     """The standard error and the acceleration of each of `size` components."""
-    task = Task(_summary, estimator, samples, units, tuple(groups))
+    return for_each_component(Task(_summary, estimator, samples, units, tuple(groups)), size)
+
+
+def for_each_component(task: Task, size: int) -> PyTree:
     if size <= _AT_ONCE and not is_eager():
         return jax.vmap(task)(np.arange(size, dtype=np.int32))
     return map_resamples(task, size, Execution(progress=False))

@@ -9,7 +9,7 @@ import numpy as np
 
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.records import Record, static
-from jboot._core.tracing import is_concrete, is_on_host
+from jboot._core.tracing import is_concrete, is_on_host, to_device
 from jboot._core.types import PyTree, Weights
 from jboot._inputs import options
 
@@ -37,6 +37,11 @@ class Samples(Record):
 
     def ones(self) -> tuple[Weights, ...]:
         return tuple(jnp.ones(n, float_dtype()) for n in self.sizes)
+
+
+def resident(arrays: PyTree) -> PyTree:
+    """Large data moves to the device once. Small data costs less to pass with each call."""
+    return to_device(arrays) if sum(leaf.size for leaf in jax.tree.leaves(arrays)) > 10_000 else arrays
 
 
 def named_leaves(tree: PyTree, name: str) -> list[tuple[str, Any]]:

@@ -31,6 +31,9 @@ class Purpose(enum.IntEnum):
     NESTED = 3
     DELETIONS = 4
     MISMATCH = 5
+    ON_RESAMPLE = 6  # an estimator's own key
+    ON_SAMPLE = 7
+    GROUP = 8
 
 
 @jax.jit
@@ -82,6 +85,6 @@ def child_seed(seed: Seed, number: Any, purpose: Purpose = Purpose.PART) -> Seed
     return words(seed, number, 2, _KEYS_STREAM + purpose.value)
 
 
-def jax_key(seed: Seed, b: Index) -> Array:
+def jax_key(seed: Seed, b: Index | int, purpose: Purpose = Purpose.USER) -> Array:
     """The key that a user's function gets for resample `b`."""
-    return jax.random.wrap_key_data(child_seed(seed, b, Purpose.USER), impl="threefry2x32")
+    return jax.random.wrap_key_data(child_seed(seed, b, purpose), impl="threefry2x32")

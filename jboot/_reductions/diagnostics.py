@@ -9,7 +9,7 @@ from jax import Array
 
 from jboot._core.alerts import PrecisionWarning, share, warn
 from jboot._core.namespace import eps_of, stop_gradient
-from jboot._core.numerics import count_rows, epsilon, finite_or_zero, float_dtype
+from jboot._core.numerics import count_rows, epsilon, finite_or_zero, float_dtype, ravel_on_host
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PerComponent, PyTree
 from jboot._inputs.data import rows_with_nan
@@ -144,6 +144,17 @@ def count_failures(replicates: PyTree) -> int:
     """The resamples with a NaN in any component; 0 under a trace."""
     failed = [rows for rows in map(rows_with_nan, jax.tree.leaves(replicates)) if rows is not None]
     return int(np.any(failed, axis=0).sum()) if failed else 0
+
+
+def report_new_failures(before: PyTree, after: PyTree) -> None:
+    """After a function of the replicates. A component that always failed, as a group of one row does, hides none."""
+    if not (is_concrete(before) and count_failures(after)):
+        return
+    old, new = (np.isnan(ravel_on_host(x, 1)) for x in (before, after))
+    if old.all(axis=0).any():
+        old, new = (x[:, ~x.all(axis=0)] for x in (old, new))
+    if (failures := new.any(axis=1).sum()) > old.any(axis=1).sum():
+        warn(f"{share(failures, len(new))} replicates failed (gave NaN) and are left out.")
 
 
 def report_failures(replicates: PyTree, what: str = "replicates", fate: str = "are left out") -> None:

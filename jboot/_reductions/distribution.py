@@ -10,7 +10,8 @@ from jax import Array
 from jboot._core.namespace import map_columns, namespace
 from jboot._core.numerics import leaves_like, ravel, safe_multiply, unravel
 from jboot._core.records import Record, static
-from jboot._core.types import Matrix, PerComponent, PyTree, Replicates, Scalar, Vector
+from jboot._core.tracing import is_concrete
+from jboot._core.types import Matrix, PerComponent, PyTree, Replicates, Vector
 from jboot._inputs.options import describe
 from jboot._inputs.precision import as_floats
 from jboot._reductions import moments, order
@@ -24,11 +25,16 @@ class Distribution(Record):
 
     estimate: PyTree
     replicates: PyTree
-    scale: Scalar
+    scale: Array  # a number, or one for each group
     acceleration: Vector | None = None
     std_error: Vector | None = None
     inner: Matrix | None = None
     falls_back: bool = static(default=False)
+
+    def flat_scale(self) -> Array:
+        if not np.ndim(self.scale):
+            return self.scale
+        return for_components(np.asarray(self.scale) if is_concrete(self.scale) else self.scale, self.estimate)
 
     def components(self) -> Components:
         replicates = by_component(self.replicates)
@@ -38,12 +44,18 @@ class Distribution(Record):
             return None if values is None else xp.asarray(values, replicates.dtype).reshape(-1, 1)
 
         inner = None if self.inner is None else by_component(self.inner).astype(replicates.dtype)
-        extras = column(self.scale), column(self.acceleration), column(self.std_error), inner
+        extras = column(self.flat_scale()), column(self.acceleration), column(self.std_error), inner
         return Components(column(ravel(self.estimate)), replicates, *extras, self.falls_back)
 
     def as_tree(self, values: Array, leading: tuple[int, ...] = ()) -> PyTree:
         """From a row for each component. Its columns become `leading` axes in front, as in NumPy."""
         return unravel(values.T.reshape(*leading, len(values)), self.estimate)
+
+
+def for_components(values: Any, estimate: PyTree) -> Any:
+    """Gives each component the value of its group. The groups are along the first axis of every leaf."""
+    xp = namespace(values)
+    return xp.concatenate([xp.repeat(values, leaf.size // len(values)) for leaf in jax.tree.leaves(estimate)])
 
 
 def by_component(stacked: PyTree) -> Replicates:

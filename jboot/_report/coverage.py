@@ -5,7 +5,8 @@ from typing import Any
 import jax
 
 from jboot._core.numerics import ravel_on_host
-from jboot._report.tables import Table, Tabular, component_names, shown_rows
+from jboot._report.names import component_names
+from jboot._report.tables import Table, Tabular, shown_rows
 
 _FORMATS = {"coverage": ".3f", "below": ".3f", "above": ".3f", "length": "#.4g", "mc_error": ".4f", "n_failed": ","}
 

@@ -11,8 +11,8 @@ from jboot._core.types import PyTree
 from jboot._report.summary import Summary
 from jboot._report.tables import printable
 
-_MOST_PANELS = 4
-_MOST_IN_FOREST = 60
+_MOST_PANELS = 6
+_MOST_ROWS, _ROWS_OF_MANY = 250, 50  # past the first number of rows, only the second is drawn
 _MOST_POINTS = 2000
 _REPLICATES, _ESTIMATE, _INTERVAL = "#9db8d2", "#1a1a1a", "#c8442f"
 
@@ -60,7 +60,7 @@ def _histogram(axes: Any, values: np.ndarray, n_resamples: int, row: dict[str, A
     axes.set_ylabel("replicates")
 
 
-def _quantile_plot(axes: Any, values: np.ndarray, row: dict[str, Any]) -> None:
+def _quantile_plot(axes: Any, values: np.ndarray) -> None:
     if len(values):
         scores = ndtri((np.arange(len(values)) + 0.5) / len(values))
         # Even in the normal score, so that thinning keeps the tails.
@@ -68,42 +68,48 @@ def _quantile_plot(axes: Any, values: np.ndarray, row: dict[str, Any]) -> None:
         axes.plot(scores[kept], np.sort(values)[kept], ".", color=_REPLICATES, markersize=4)
         axes.plot(scores[[0, -1]], values.mean() + values.std() * scores[[0, -1]], color=_ESTIMATE, linewidth=0.8)
     axes.set_xlabel("normal quantile")
-    axes.set_ylabel(printable(row["name"]), parse_math=False, usetex=False)
+    axes.set_ylabel("replicate")
 
 
 def _forest(columns: dict[str, list[Any]], title: str) -> Any:
-    count = len(columns["name"])
-    figure = _figure(7, 1.2 + 0.2 * min(count, _MOST_IN_FOREST), title)
+    total = len(columns["name"])
+    count = total if total <= _MOST_ROWS else _ROWS_OF_MANY
+    estimate, low, high = (np.array(columns[name][:count]) for name in ("estimate", "low", "high"))
+    names = [printable(name) for name in columns["name"][:count]]
+    is_tall = count > _ROWS_OF_MANY
+    figure = _figure(6.5 + 0.07 * max(map(len, names)), 1.4 + (0.15 if is_tall else 0.22) * count, title)
     axes, places = figure.subplots(), np.arange(count)
-    axes.hlines(places, columns["low"], columns["high"], color=_INTERVAL, label="interval")
-    axes.plot(
-        columns["estimate"],
-        places,
-        "o",
-        color=_ESTIMATE,
-        markersize=4 if count <= _MOST_IN_FOREST else 1.5,
-        label="estimate",
-    )
-    named = places[:: math.ceil(count / _MOST_IN_FOREST)]
-    axes.set_yticks(named, [printable(columns["name"][i]) for i in named], parse_math=False, usetex=False)
-    axes.set_ylim(count - 0.5, -0.5)
-    axes.grid(axis="x", alpha=0.3)
+    finite = np.concatenate([x[np.isfinite(x)] for x in (estimate, low, high)])
+    least, most = (finite.min(), finite.max()) if len(finite) else (0, 0)
+    margin = 0.05 * (most - least) or 0.05 * abs(most) or 1
+    edges = least - margin, most + margin  # an infinite limit runs to the edge
+    axes.hlines(places, np.clip(low, *edges), np.clip(high, *edges), color=_INTERVAL, label="interval")
+    axes.plot(estimate, places, "o", color=_ESTIMATE, markersize=3 if is_tall else 4, label="estimate")
+    axes.set_yticks(places, names, parse_math=False, usetex=False, fontsize="small" if is_tall else "medium")
+    axes.set(xlim=edges, ylim=(count - 0.5, -0.5))
+    axes.tick_params(top=is_tall, labeltop=is_tall)
+    axes.grid(alpha=0.3)
+    if count < total:
+        axes.set_xlabel(f"The first {count} of {total:,} rows; the other {total - count:,} are left out.")
     figure.legend(loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
-def draw(summary: Summary, replicates: PyTree, scale: float) -> Any:
-    columns = summary.to_dict()
+def draw(summary: Summary, replicates: PyTree, scale: Any) -> Any:
+    """`scale` is a number, or has one for each component."""
+    columns = summary.to_dict() | {"name": summary._names}
     count = len(columns["name"])
     if count > _MOST_PANELS:
         return _forest(columns, summary._title)
-    raw = ravel_on_host(replicates, 1).astype(float)
-    figure = _figure(9, 0.8 + 2.6 * count, summary._title)
-    for i, (left, right) in enumerate(figure.subplots(count, 2, squeeze=False, width_ratios=[3, 2])):
+    raw, scales = ravel_on_host(replicates, 1).astype(float), np.broadcast_to(scale, count)
+    figure = _figure(9, 0.8 + (2.6 if count <= 3 else 1.9) * count, summary._title)
+    panels = figure.subplots(count, 2, squeeze=False, width_ratios=[3, 2])
+    for i, (left, right) in enumerate(panels):
         row = {name: values[i] for name, values in columns.items()}
-        values = raw[:, i] if scale == 1 else row["estimate"] + scale * (raw[:, i] - row["estimate"])
+        values = raw[:, i] if scales[i] == 1 else row["estimate"] + scales[i] * (raw[:, i] - row["estimate"])
         values = values[np.isfinite(values)]
         _histogram(left, values, len(raw), row)
-        _quantile_plot(right, values, row)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
+        _quantile_plot(right, values)
+    fullest = max((axes.get_legend_handles_labels() for axes in panels[:, 0]), key=lambda found: len(found[0]))
+    figure.legend(*fullest, loc="outside lower center", ncols=3, frameon=False)
     return figure

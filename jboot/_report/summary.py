@@ -4,18 +4,19 @@ from typing import Any
 
 from jboot._core.numerics import epsilon, ravel_on_host
 from jboot._core.types import PyTree
+from jboot._report.names import Names
 from jboot._report.tables import Table, Tabular, shown_rows, to_precision
 
 _NUMBERS = ("estimate", "bias", "std_error", "low", "high")
 
 
 class Summary(Tabular):
-    def __init__(self, columns: dict[str, list[Any]], title: str, n_omitted: int) -> None:
-        self._rounding = 4 * epsilon()
+    def __init__(self, names: list[str], columns: dict[str, list[Any]], title: str, n_omitted: int) -> None:
+        self._rounding, self._names = 4 * epsilon(), names
         self._columns, self._title, self._n_omitted = columns, title, n_omitted
 
     def to_dict(self) -> dict[str, list[Any]]:
-        """The columns name, estimate, bias, std_error, low, high and n_failed, whole and unrounded."""
+        """The columns group (with `by`), name, estimate, bias, std_error, low, high and n_failed, unrounded."""
         return {name: list(values) for name, values in self._columns.items()}
 
     def _table(self) -> Table:
@@ -26,7 +27,7 @@ class Summary(Tabular):
             error = columns["std_error"][i]
             error = error if error > self._rounding * abs(columns["estimate"][i]) else 0  # a constant, up to rounding
             numbers = (to_precision(columns[name][i], error) for name in _NUMBERS)
-            return [columns["name"][i], *numbers, *(f"{columns[name][i]:,}" for name in failures)]
+            return [self._names[i], *numbers, *(f"{columns[name][i]:,}" for name in failures)]
 
         rows = [None if i is None else row(i) for i in shown_rows(count)]
         notes = [f"{count:,} components in all: to_dict() has every one."] if None in rows else []
@@ -38,7 +39,7 @@ class Summary(Tabular):
 
 
 def summarise(
-    names: tuple[str, ...],
+    names: Names,
     columns: dict[str, PyTree],
     scheme: str,
     n_resamples: int,
@@ -48,4 +49,5 @@ def summarise(
 ) -> Summary:
     values = {name: ravel_on_host(tree).tolist() for name, tree in columns.items()}
     title = f"{scheme}, {n_resamples:,} resamples, {100 * float(level):.6g}% {method} interval"
-    return Summary({"name": list(names)} | values, title, n_omitted)
+    groups = {} if names.groups is None else {"group": names.groups}
+    return Summary(names.printed, groups | {"name": names.own} | values, title, n_omitted)

@@ -2,30 +2,13 @@
 
 import dataclasses
 import html
-import itertools
 import math
 import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import numpy as np
-
-from jboot._core.types import PyTree
-
 _MOST_ROWS = 30
 _LONGEST_NAME = 48
-
-
-def component_names(estimate: PyTree, alone: str = "estimate") -> list[str]:
-    """Each component's path in the pytree, in `ravel_pytree` order."""
-    names = []
-    for path, leaf in jax.tree.leaves_with_path(estimate):
-        steps = (f"[{s.idx}]" if hasattr(s, "idx") else f".{jax.tree_util.keystr((s,), simple=True)}" for s in path)
-        stem = "".join(steps).removeprefix(".")
-        indices = itertools.product(*map(range, np.shape(leaf)))
-        names += [stem + (str(list(index)) if index else "") or alone for index in indices]
-    return names
 
 
 def printable(name: str) -> str:

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jboot._core.alerts import warn
-from jboot._core.tracing import is_concrete, to_device
-from jboot._core.types import PyTree, Seed, Weights
+from jboot._core.tracing import is_concrete
+from jboot._core.types import PyTree, Seed
 from jboot._driver.estimates import Estimates, evaluate, map_estimator
 from jboot._driver.plan import Execution
 from jboot._functions.estimators import Estimator
@@ -20,14 +20,17 @@ from jboot._functions.host_data import host_data
 from jboot._functions.host_setup import columns_taken, with_layout
 from jboot._functions.inspection import inspect_estimator, lazily_read
 from jboot._functions.parameters import weights_parameter
-from jboot._inputs.data import Samples, named_leaves
+from jboot._functions.partition import partition
+from jboot._inputs.data import Samples, named_leaves, resident
+from jboot._inputs.grouping import Grouping
 from jboot._inputs.loading import IsRead, Loaded
 from jboot._inputs.sample_weights import kept_weights
 from jboot._inputs.text import NonNumeric, columns_of
 from jboot._schemes.base import Scheme, check_scheme
 from jboot._schemes.exchangeable import Efron
+from jboot._schemes.modifiers import with_groups
 from jboot._schemes.precision_check import check_precision
-from jboot._schemes.resampler import Resampler, require_plain_form, require_weights
+from jboot._schemes.resampler import Resampler, require_plain_form
 
 Reads = Callable[[Loaded], IsRead]
 
@@ -58,11 +61,6 @@ def as_schemes(scheme: Any, n_samples: int, independent: bool) -> list[Scheme]:
     if len({scheme._rate() for scheme in schemes}) > 1:
         raise ValueError("The samples' schemes must have the same rate, since one scale serves them all.")
     return schemes
-
-
-def _resident(samples: PyTree) -> PyTree:
-    """Large data moves to the device once. Small data costs less to pass with each call."""
-    return to_device(samples) if sum(leaf.size for leaf in jax.tree.leaves(samples)) > 10_000 else samples
 
 
 def _read_by(estimator: Estimator, loaded: Loaded) -> IsRead:
@@ -107,7 +105,7 @@ def make_resampler(
 
     loaded = loaded.screen(is_read, nan_policy)
     prepared = _prepared_schemes(loaded, schemes, n_resamples, by_user)
-    return Resampler(_resident(loaded.samples), tuple(prepared), seed), loaded, is_read
+    return Resampler(resident(loaded.samples), tuple(prepared), seed), loaded, is_read
 
 
 def checked_estimator(estimator: Estimator, samples: Samples, needs_weights: bool) -> Estimator:
@@ -159,14 +157,6 @@ def _in_a_form_that_fits(estimator: Estimator, resampler: Resampler) -> Estimato
     return estimator
 
 
-def with_sample_weight(estimator: Estimator, vectors: tuple[Weights, ...], schemes: Sequence[Scheme]) -> Estimator:
-    for scheme in schemes:
-        require_weights(scheme, "sample_weight")
-    if not estimator.weighted:
-        raise TypeError("sample_weight needs a weighted estimator, f(data, weights), but this one is plain.")
-    return estimator._replace(sample_weight=vectors)
-
-
 def prepare(
     seed: Seed,
     estimator: Estimator,
@@ -174,11 +164,17 @@ def prepare(
     schemes: Sequence[Scheme],
     n_resamples: int,
     nan_policy: str | None = None,
+    grouping: Grouping | None = None,
 ) -> Problem:
-    reads = functools.partial(_read_by, estimator)
+    estimator = estimator._replace(seed=seed) if estimator.takes_key else estimator
+    # What it reads decides which rows are kept, and so the groups. Until then, one of the largest size stands in.
+    by = None if grouping is None else partition(np.zeros(grouping.sizes.max(), int), grouping.separate)
+    reads = functools.partial(_read_by, estimator._replace(by=by))
     resampler, loaded, is_read = make_resampler(seed, loaded, schemes, n_resamples, reads, nan_policy)
     if estimator.sample_weight is not None:
-        estimator = estimator._replace(sample_weight=_resident(kept_weights(estimator.sample_weight, loaded)))
+        estimator = estimator._replace(sample_weight=resident(kept_weights(estimator.sample_weight, loaded)))
+    if grouping is not None:
+        estimator = with_groups(estimator, resampler, grouping.keeping(loaded.kept[0]))
     estimator = _in_a_form_that_fits(estimator, resampler)
     by_rows = estimator.host is not None and all(scheme._picks_rows for scheme in schemes)
     if estimator.host is not None:
@@ -202,7 +198,7 @@ def screened(estimator: Estimator, loaded: Loaded, by_rows: bool = True) -> Load
 def prepare_unsampled(estimator: Estimator, loaded: Loaded) -> tuple[Estimator, Samples]:
     loaded = screened(estimator, loaded)
     estimator, samples = (estimator, loaded.samples) if estimator.host is None else for_host(estimator, loaded, True)
-    return checked_estimator(estimator, samples, needs_weights=True), _resident(samples)
+    return checked_estimator(estimator, samples, needs_weights=True), resident(samples)
 
 
 def _nan_flags(estimate: PyTree) -> list[np.ndarray]:

@@ -67,8 +67,8 @@ class Resampler(Record):
     def draw(self, first: Index | int, b: Index, *, weighted: bool) -> Resample:
         """Resample `first + b`, for an estimator of either form."""
         if weighted and not self.scheme._makes_data:
-            return Resample(self.samples, self.weights(first + b))
-        return Resample(self.plain(first + b))
+            return Resample(self.samples, self.weights(first + b), first + b)
+        return Resample(self.plain(first + b), None, first + b)
 
     def task(self, weighted: bool, first: int = 0) -> Task:
         return Task(Resampler.draw, self, np.int32(first), weighted=weighted)

@@ -1,0 +1,117 @@
+"""The rows of each group, laid out so that a few shapes serve any number of groups.
+
+Groups of like size share a bucket, a matrix with a line for each, over which a function is vmapped. A line is
+filled out with copies of the group's first row, at weight 0.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.gathers import take_shared
+from jboot._core.numerics import PADDING, float_dtype
+from jboot._core.records import Record, static
+from jboot._core.types import PyTree, Rows, Weights
+from jboot._functions.function import UnreadError
+
+_WASTE = 0.1  # of the rows: the padding that it is worth adding, to have fewer buckets to compile
+
+
+class Bucket(Record):
+    """Several groups or, without the first axis of each array, one."""
+
+    rows: Rows
+    sizes: Rows
+    numbers: Rows  # of the groups
+    least: int = static()  # of the sizes
+
+    @property
+    def width(self) -> int:
+        return self.rows.shape[-1]
+
+    @property
+    def is_padded(self) -> bool:
+        return self.least < self.width
+
+    def masked(self, own: Weights) -> Weights:
+        return jnp.where(lax.iota(jnp.int32, self.width) < self.sizes, own, PADDING) if self.is_padded else own
+
+    def weights(self, weights: Weights | None) -> Weights | None:
+        """One group's, from those of all the rows. None stands for ones."""
+        if weights is not None:
+            return self.masked(take_shared(weights, self.rows))
+        return self.masked(jnp.ones(self.width, float_dtype())) if self.is_padded else None
+
+
+class Partition(Record):
+    buckets: tuple[Bucket, ...]  # from narrow to wide
+    places: Rows  # of each group, among the buckets' lines
+    codes: Rows  # the group of each row
+    lone: Array | None  # which groups have one row, if any has
+    separate: bool = static()  # each group is resampled by itself
+    cells: Any = None  # for influence values, where it is not
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.places)
+
+    def largest(self) -> Bucket:
+        return jax.tree.map(lambda x: x[-1], self.buckets[-1])
+
+    def up_to(self, size: int) -> "Partition":
+        """Without the buckets whose groups are all larger. `map` gives zeros for those."""
+        return self._replace(buckets=tuple(bucket for bucket in self.buckets if bucket.least <= size))
+
+    def join(self, parts: list[PyTree]) -> PyTree:
+        """From what each bucket gave, one tree with the groups in their order along axis 0."""
+        shapes = [jax.tree.map(lambda leaf: leaf.shape[1:], part) for part in parts]
+        if (other := next((shape for shape in shapes if shape != shapes[0]), None)) is not None:
+            raise ValueError(
+                f"With by, every group's result must have the same shape, but there are {shapes[0]} and {other}."
+            )
+        return jax.tree.map(lambda *x: jnp.concatenate(x).at[self.places].get(mode="fill", fill_value=0), *parts)
+
+    def map(self, function: Callable[[Bucket], PyTree]) -> PyTree:
+        """`function` of each group."""
+        parts: list[PyTree] = []
+        lacking: list[Any] = []
+        for bucket in self.buckets:
+            try:
+                parts.append(jax.vmap(function)(bucket))
+            except UnreadError as unread:  # asked for one by one, each reading would cost a trace of all the others
+                lacking += unread.lacking
+        if lacking:
+            raise UnreadError(*lacking)
+        return self.join(parts)
+
+
+def padded_widths(sizes: np.ndarray) -> np.ndarray:
+    """Sizes within a factor of 2 share a width. Then neighbours merge, the cheapest first, while that wastes little."""
+    distinct, counts = np.unique(sizes, return_counts=True)
+    last = np.flatnonzero(np.diff(np.ceil(np.log2(distinct)), append=np.inf))
+    widths, held, allowed = distinct[last], np.cumsum(counts)[last], _WASTE * sizes.sum()
+    while len(widths) > 1:
+        added = np.diff(held, prepend=0)[:-1] * np.diff(widths)
+        if (allowed := allowed - added.min()) < 0:
+            break
+        widths, held = np.delete(widths, added.argmin()), np.delete(held, added.argmin())
+    return widths
+
+
+def partition(codes: Any, separate: bool, widths: np.ndarray | None = None) -> Partition:
+    """Each group goes in the narrowest bucket that holds it. By default there is one for each size."""
+    sizes, order = np.bincount(codes).astype(np.int32), np.argsort(codes, kind="stable").astype(np.int32)
+    widths = np.unique(sizes) if widths is None else widths
+    starts, by_size = np.cumsum(sizes) - sizes, np.argsort(sizes, kind="stable").astype(np.int32)
+    buckets, ends = [], np.searchsorted(sizes[by_size], widths[:-1], "right")
+    for width, numbers in zip(widths, np.split(by_size, ends), strict=True):
+        own, steps = sizes[numbers], np.arange(width)
+        rows = order[starts[numbers, None] + np.where(steps < own[:, None], steps, 0)]
+        buckets.append(Bucket(rows, own, numbers, int(own[0])))  # type: ignore[arg-type]
+    lone: Any = sizes == 1
+    places: Any = np.argsort(by_size).astype(np.int32)
+    return Partition(tuple(buckets), places, codes, lone if lone.any() else None, separate)

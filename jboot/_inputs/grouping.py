@@ -1,0 +1,82 @@
+"""The argument `by`: which group each row is in."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jboot._core.tracing import require_concrete
+from jboot._inputs.containers import frame_columns
+from jboot._inputs.labels import Coded, check_length, declared_levels, factorise, in_order
+from jboot._inputs.loading import Loaded
+
+
+class Grouping(NamedTuple):
+    codes: np.ndarray  # of each row; −1 where the label is missing
+    labels: tuple[Any, ...]
+    separate: bool  # each group is resampled by itself
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.bincount(self.codes[self.codes >= 0])
+
+    def keeping(self, rows: np.ndarray | None) -> "Grouping":
+        """Of these rows, with only the labels that occur in them."""
+        if rows is None:
+            return self
+        present, codes = np.unique(self.codes[rows], return_inverse=True)
+        return self._replace(codes=codes.astype(np.int32), labels=tuple(self.labels[i] for i in present))
+
+
+def _is_several_columns(by: Any, loaded: Loaded) -> bool:
+    """A tuple or a list may hold columns and their names, or else the labels themselves."""
+    if not isinstance(by, tuple | list) or not by:
+        return False
+    if not all(isinstance(x, str | list) or getattr(x, "ndim", 0) == 1 or hasattr(x, "to_list") for x in by):
+        return False
+    if not all(isinstance(x, str) for x in by):
+        return len(by) != loaded.samples.sizes[0]
+    data = loaded.given[0]
+    columns: Any = data if isinstance(data, Mapping) else frame_columns(data)
+    if columns is None:
+        columns = getattr(getattr(data, "dtype", None), "names", None) or ()
+    known = [name in columns for name in by]
+    return all(known) or (len(by) != loaded.samples.sizes[0] and (any(known) or len(by) <= len(columns)))
+
+
+def _coded(column: Any, loaded: Loaded) -> Coded:
+    column = loaded.column(column, "by") if isinstance(column, str) else column
+    require_concrete(column, "by", "The groups fix the shapes, so close over the labels as a NumPy array.")
+    coded = in_order(factorise(column, "by", typed=True), declared_levels(column))
+    check_length(coded.codes, loaded.samples.sizes[0], "by")
+    return coded
+
+
+def _crossed(columns: list[Coded]) -> Coded:
+    """The combinations that occur, in the order of the first column, then of the second, and so on."""
+    whole = np.flatnonzero(np.all([column.codes >= 0 for column in columns], axis=0))
+    codes = np.full(len(columns[0].codes), -1, np.int32)
+    joint = np.zeros(len(whole), np.int64)
+    for column in columns:
+        _, first, joint = np.unique(joint * len(column.levels) + column.codes[whole], True, True)
+    codes[whole] = joint
+    parts = ([column.levels[code] for code in column.codes[whole[first]]] for column in columns)
+    return Coded(codes, list(zip(*parts, strict=True)))
+
+
+def read_grouping(by: Any, loaded: Loaded, separate: bool, omits: bool) -> tuple[Grouping, Loaded]:
+    """If the caller `omits` gaps, a row whose label is missing is one."""
+    if loaded.samples.independent:
+        raise ValueError(
+            "by splits one sample, so it cannot go with independent=True. Join the samples and label them."
+        )
+    coded = _crossed([_coded(x, loaded) for x in by]) if _is_several_columns(by, loaded) else _coded(by, loaded)
+    missing = coded.codes < 0
+    if missing.all() or (missing.any() and not omits):
+        raise ValueError(
+            f"by has a missing label in {missing.sum():,} rows, first in row {missing.argmax()}. Label those rows, or "
+            "pass nan_policy='omit' to drop them."
+        )
+    if len(coded.levels) == len(missing):
+        raise ValueError("by puts every row in a group of its own, so nothing can vary. Use coarser labels.")
+    return Grouping(coded.codes, tuple(coded.levels), separate), loaded.omitting(missing)

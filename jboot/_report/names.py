@@ -1,0 +1,83 @@
+"""What the components of a result are called."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jboot._core.types import PyTree
+from jboot._inputs.options import describe
+
+
+class Names(NamedTuple):
+    """An entry of each for each component."""
+
+    printed: list[str]
+    own: list[str]  # without the group
+    groups: list[Any] | None = None
+
+
+def as_text(label: Any) -> str:
+    if isinstance(label, np.datetime64):
+        return str(np.datetime_as_string(label, "auto"))
+    return ", ".join(map(as_text, label)) if isinstance(label, tuple) else str(label)
+
+
+def component_names(estimate: PyTree, alone: str = "estimate", labels: Sequence[Any] = ()) -> list[str]:
+    """Each component's path in the pytree, in `ravel_pytree` order. A vector may have `labels` for its entries."""
+    names = []
+    for (path, leaf), own in itertools.zip_longest(jax.tree.leaves_with_path(estimate), labels):
+        steps = (f"[{s.idx}]" if hasattr(s, "idx") else f".{jax.tree_util.keystr((s,), simple=True)}" for s in path)
+        stem = "".join(steps).removeprefix(".")
+        if own is not None and np.shape(leaf) == (len(own),):
+            names += [f"{stem}[{as_text(label)}]" if stem else as_text(label) for label in own]
+        else:
+            indices = itertools.product(*map(range, np.shape(leaf)))
+            names += [stem + (str(list(index)) if index else "") or alone for index in indices]
+    return names
+
+
+def without_axes(estimate: PyTree, count: int) -> PyTree:
+    """The shapes of the leaves without their first axes."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[count:], leaf.dtype), estimate)
+
+
+def _checked(names: Any, counts: tuple[int, ...]) -> list[str]:
+    if isinstance(names, str) and 1 in counts:
+        return [names]
+    if isinstance(names, str) or not hasattr(names, "__len__"):
+        raise TypeError(f"names must be a list with a string for each component, but got {describe(names)}.")
+    if len(names) not in counts:
+        wanted = f"{counts[0]:,} components" + (f", or of a group's {counts[1]:,}" if len(counts) > 1 else "")
+        raise ValueError(f"names must have an entry for each of the {wanted}, but has {len(names):,}.")
+    return list(map(as_text, names))
+
+
+def names_of(estimate: PyTree, known: Sequence[str] | None, groups: Sequence[Any] | None, given: Any = None) -> Names:
+    """`known` replaces the paths of one group's components. The user's `given` replace those, or all."""
+    one = without_axes(estimate, groups is not None)
+    own = list(known or component_names(one))
+    if groups is None:
+        own = own if given is None else _checked(given, (len(own),))
+        return Names(own, own)
+    given = None if given is None else _checked(given, (len(own) * len(groups), len(own)))
+    sizes = [math.prod(leaf.shape) for leaf in jax.tree.leaves(one)]
+    spans = [range(end - size, end) for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)]
+    places = [(g, j) for span in spans for g in range(len(groups)) for j in span]
+    labels = [groups[g] for g, _ in places]
+    if given is not None and len(given) == len(places):
+        return Names(given, given, labels)
+    titles = list(map(as_text, groups))
+    titles = titles if len(set(titles)) == len(titles) else list(map(repr, groups))  # such as 1 and "1"
+    is_scalar, own = given is None and getattr(one, "shape", None) == (), given or own
+    printed = titles if is_scalar else [f"{titles[g]}: {own[j]}" for g, j in places]
+    return Names(printed, [own[j] for _, j in places], labels)
+
+
+def some_of(labels: Sequence[Any], noun: str = "group") -> str:
+    """For a message."""
+    shown = ", ".join(map(repr, labels[:5])) + (f" and {len(labels) - 5:,} more" if len(labels) > 5 else "")
+    return f"the {noun}{'s' if len(labels) > 1 else ''} {shown}"

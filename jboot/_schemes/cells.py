@@ -1,0 +1,35 @@
+"""Where the groups of `by` meet the units and the strata of a scheme that draws on the whole sample."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jboot._core.types import Rows
+from jboot._schemes.groups import Groups
+
+
+class Cells(NamedTuple):
+    """A cell is what a group has of one unit, and a block is what it has of one stratum."""
+
+    of_rows: Rows
+    units: Rows  # of each cell
+    blocks: Rows  # of each cell
+    strata: Rows  # of each block
+    groups: Rows  # of each block
+
+
+def _pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The two parts of each distinct pair, and the number of each given one among those."""
+    _, rows, numbers = np.unique(first.astype(np.int64) * (int(second.max()) + 1) + second, True, True)
+    return first[rows], second[rows], numbers
+
+
+def cells_of(codes: np.ndarray, groups: Groups) -> Cells:
+    rows = np.arange(len(codes))
+    of_cells, units, of_rows = (
+        (codes, rows, rows) if groups.clusters is None else _pairs(codes, np.asarray(groups.clusters))
+    )
+    of_blocks, strata, blocks = _pairs(
+        of_cells, 0 * units if groups.strata is None else np.asarray(groups.strata)[units]
+    )
+    return Cells._make(x.astype(np.int32) for x in (of_rows, units, blocks, strata, of_blocks))
