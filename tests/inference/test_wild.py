@@ -146,7 +146,8 @@ def test_large_offsets_in_32_bits():
 def test_a_hundred_dummies_in_32_bits():
     rng, rows = np.random.default_rng(1), np.arange(1200)
     x = np.column_stack([2000 + rng.integers(20, size=1200), np.eye(100)[rows % 100]])
-    assert_32_bits_suffice(x, x @ rng.normal(size=101) + rng.normal(size=1200), 0, rows % 100 // 10, 0.0)
+    beta = rng.normal(size=101)
+    assert_32_bits_suffice(x, x @ beta + rng.normal(size=1200), 0, rows % 100 // 10, beta[0])
 
 
 def test_huge_clusters_in_32_bits():
