@@ -15,7 +15,8 @@ from jboot._core.types import PyTree, Scalar, Vector, Weights
 from jboot._estimators.arguments import checked_weights
 from jboot._estimators.minimise import Objective, Search, Test, descend, descend_in_any_units, polish, solve_hessian
 from jboot._functions.function import AnyFunction, as_function
-from jboot._functions.models import as_parameters, check_optimizer, row_losses
+from jboot._functions.model_trees import Settings, as_parameters
+from jboot._functions.models import check_optimizer, row_losses
 from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
@@ -33,11 +34,16 @@ _NOT_CONVERGED = (
 class MEstimator(Record):
     loss: AnyFunction
     init: PyTree
+    settings: Settings
     optimizer: Any = static()
     max_steps: int = static()
     tolerance: float | None = static()
 
     def __call__(self, data: Any, weights: Any = None) -> PyTree:
+        return self.settings.around(self._parameters_alone(data, weights))
+
+    def _parameters_alone(self, data: Any, weights: Any = None) -> PyTree:
+        """The parameters alone, which is all that a result can hold."""
         data = jax.tree.map(narrow, as_arrays(data))
         n = check_rows(data, "data", least=1)
         parameters, converged = _fit(self, data, None if weights is None else checked_weights(weights, n))
@@ -59,7 +65,7 @@ def _fit(model: MEstimator, data: PyTree, weights: Weights | None) -> tuple[PyTr
     n = count_rows(data)
 
     def losses(position: Vector) -> Vector:
-        return row_losses(model.loss, unravel(position), data)
+        return row_losses(model.loss, model.settings.around(unravel(position)), data)
 
     def objective_for(w: Weights) -> Objective:
         def objective(position: Vector) -> Scalar:
@@ -118,7 +124,8 @@ def m_estimator(
 
     Args:
         loss: `loss(params, data)`, with one value for each row.
-        init: The starting parameters: any pytree.
+        init: The starting parameters: any pytree, such as an Equinox or a Flax module. Its settings (functions,
+            text, booleans, keys) are held fixed, and are None for the optimizer and in a bootstrap's result.
         optimizer: Any optax optimizer; L-BFGS by default.
         max_steps: Of the optimizer.
         tolerance: The greatest norm of the gradient at a solution. By default the gradient must be
@@ -131,7 +138,7 @@ def m_estimator(
     """
     return MEstimator(
         as_function(loss, "loss"),
-        as_parameters(init),
+        *as_parameters(init),
         check_optimizer(optimizer),
         options.whole_number("max_steps", max_steps),
         None if tolerance is None else options.number("tolerance", tolerance, 0),

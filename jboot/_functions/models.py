@@ -1,16 +1,13 @@
-"""Checks of a user's loss, parameters and optimizer."""
+"""Checks of a user's loss and optimizer."""
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.types import PyTree, Vector
 from jboot._functions.function import AnyFunction
-from jboot._inputs.containers import is_numbers
 from jboot._inputs.options import describe
-from jboot._inputs.precision import as_floats
 
 
 def row_losses(loss: AnyFunction, params: PyTree, data: PyTree) -> Vector:
@@ -19,12 +16,6 @@ def row_losses(loss: AnyFunction, params: PyTree, data: PyTree) -> Vector:
         cure = "Do not add them up or average them." if values.size < n else "Is a y of shape (n, 1) broadcasting?"
         raise ValueError(f"loss must return one number for each row, shape ({n},), but returned {values.shape}. {cure}")
     return values.reshape(n).astype(float_dtype())
-
-
-def as_parameters(init: Any) -> PyTree:
-    if not jax.tree.leaves(init):
-        raise TypeError(f"init must be an array or a pytree of arrays, but got {describe(init)}.")
-    return jax.tree.map(lambda x: as_floats(x, "init"), init, is_leaf=lambda x: type(x) is list and is_numbers(x))
 
 
 def check_optimizer(optimizer: Any) -> Any:

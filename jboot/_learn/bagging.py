@@ -14,7 +14,9 @@ from jboot._core.types import Column, Index, Key, PyTree, Scalar
 from jboot._driver.driver import map_resamples, run_resamples
 from jboot._driver.program import Outputs
 from jboot._functions.function import AnyFunction, as_function
-from jboot._functions.tasks import Task, compiled
+from jboot._functions.model_trees import are_parameters
+from jboot._functions.reading import Outline, split
+from jboot._functions.tasks import Task, cached_by_shape, compiled
 from jboot._inputs import options
 from jboot._inputs.containers import as_columns, match_columns
 from jboot._inputs.keys import as_seed
@@ -32,14 +34,19 @@ def _nan_if(failed: Array) -> Scalar:
     return jnp.where(failed, jnp.nan, 0).astype(float_dtype())
 
 
-def _member(model: Model, resampler: Resampler, b: Index) -> tuple[PyTree, Scalar]:
-    params = jax.tree.map(jnp.asarray, model.params(resampler.samples.data, resampler.weights(b)[0]))
-    return params, _nan_if(has_failed(params))
+def _member(model: Model, resampler: Resampler, b: Index) -> tuple[list[Array], Scalar]:
+    params = model.params(resampler.samples.data, resampler.weights(b)[0])
+    return [jnp.asarray(x) for x in split(params)[1]], _nan_if(has_failed(params))
+
+
+@cached_by_shape
+def _outline_of(model: Model, data: PyTree) -> Outline:
+    return split(model.params(data))[0]
 
 
 def _prediction(ensemble: "Ensemble", x: PyTree, b: Index, *, out_of_bag: bool) -> tuple[Array, Array, Scalar]:
     """One member's predictions, which of them count, and NaN if it was fitted but some cannot count."""
-    params = jax.tree.map(lambda leaf: take(leaf, b), ensemble.params)
+    params = ensemble._member(b)
     values = jnp.asarray(ensemble._predict(params, x))
     wanted = jnp.broadcast_to(~has_failed(params), values.shape)
     if out_of_bag:
@@ -56,7 +63,7 @@ def _prediction(ensemble: "Ensemble", x: PyTree, b: Index, *, out_of_bag: bool) 
 def _terms(ensemble: "Ensemble", x: PyTree, b: Index, *, out_of_bag: bool) -> Outputs:
     values, counted, flag = _prediction(ensemble, x, b, out_of_bag=out_of_bag)
     # No one reads this flag, but it keeps a member whose fit failed out of the sums' gradient.
-    failed = _nan_if(has_failed(jax.tree.map(lambda leaf: take(leaf, b), ensemble.params)))
+    failed = _nan_if(has_failed(ensemble._member(b)))
     return Outputs((flag, failed), (jnp.where(counted, values.astype(float_dtype()), 0), counted.astype(float_dtype())))
 
 
@@ -83,19 +90,30 @@ def _by_order(values: Array, counted: Array, aggregate: str) -> tuple[Array, Arr
 class Ensemble(Record):
     """What `bag` returns. Members whose fit failed are left out of every prediction.
 
-    Attributes:
-        params: The parameters of every member, stacked on axis 0.
-
     Examples:
         >>> ensemble = jboot.learn.bag(0, jboot.stats.mean, lambda mean, x: mean + x, [1.0, 2.0, 6.0], 50)
         >>> ensemble.params.shape
         (50,)
     """
 
-    params: PyTree
+    _stacks: list[Array]
+    _outline: Outline = static()
     _predict: AnyFunction
     _resampler: Resampler
     _n_members: int = static()
+
+    @property
+    def params(self) -> PyTree:
+        """The parameters of every member, stacked on axis 0. A setting, such as a function, is there once."""
+        leaves, structure = jax.tree.flatten(params := self._outline.around(self._stacks))
+        shape = (*self._resampler.seed.shape[:-1], self._n_members)
+        kinds = zip(leaves, are_parameters(params), self._outline.others, strict=True)
+        return jax.tree.unflatten(
+            structure, [jnp.full(shape, x) if fitted and shared else x for x, fitted, shared in kinds]
+        )
+
+    def _member(self, b: Index) -> PyTree:
+        return self._outline.around([take(stack, b) for stack in self._stacks])
 
     def __repr__(self) -> str:
         return f"Ensemble({self._n_members:,} members, {self._resampler.scheme})"
@@ -116,13 +134,10 @@ class Ensemble(Record):
 
         try:
             if any(map(is_non_numeric, columns_of(x))):
-                jax.eval_shape(lambda x: self._predict_first(x), jax.tree.map(narrow, x))
+                jax.eval_shape(lambda x: self._predict(self._member(jnp.int32(0)), x), jax.tree.map(narrow, x))
         except TextWantedError:
             x = jax.tree.map(encoded, x, is_leaf=is_non_numeric)
         return jax.tree.map(narrow, x)
-
-    def _predict_first(self, x: PyTree) -> Any:
-        return self._predict(jax.tree.map(lambda leaf: leaf[0], self.params), x)
 
     @library_call
     def _pooled(self, x: Any, aggregate: str, out_of_bag: bool) -> Array:
@@ -157,8 +172,8 @@ def bag(
 ) -> Ensemble:
     """Fits a model to each resample (Breiman 1996). With `Subsample` as the scheme, this is subagging.
 
-    `fit(data, weights)` gives parameters, and `predict(params, x)` an array. The draws are those of
-    `jboot.weights`.
+    `fit(data, weights)` gives parameters, and `predict(params, x)` an array. The parameters may be any pytree,
+    such as an Equinox or a Flax module. The draws are those of `jboot.weights`.
 
     Examples:
         >>> x = jboot.regression.add_intercept(np.arange(20.0))
@@ -169,6 +184,6 @@ def bag(
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     model, predictor = Model(as_fit(fit), None), as_function(predict, "predict")
     resampler = resampler_for(seed, [model], data, scheme, count, "bag")
-    params, flags = map_resamples(Task(_member, model, resampler), count)
+    stacks, flags = map_resamples(Task(_member, model, resampler), count)
     report_failed_fits(flags, model, resampler.samples.data)
-    return Ensemble(params, predictor, resampler, count)
+    return Ensemble(stacks, _outline_of(model, resampler.samples.data), predictor, resampler, count)

@@ -18,6 +18,7 @@ from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.inspection import by_column
 from jboot._functions.models import row_losses
 from jboot._functions.parameters import takes_any_arguments, weights_parameter
+from jboot._functions.reading import split
 from jboot._functions.steps import inputs_read
 from jboot._functions.tasks import cached_by_shape, compiled
 from jboot._inputs.data import Samples
@@ -32,7 +33,8 @@ from jboot._schemes.resampler import Resampler, require_weights
 
 def has_failed(params: PyTree) -> Array:
     """A fit that fails returns an array of NaN. A loss may hide that: NaN > 0 is just false."""
-    leaves = [x for x in jax.tree.leaves(params) if jnp.issubdtype(jnp.result_type(x), jnp.inexact) and jnp.size(x)]
+    numbers = [x for x in jax.tree.leaves(params) if isinstance(x, float)] + split(params)[1]
+    leaves = [x for x in numbers if jnp.issubdtype(jnp.result_type(x), jnp.inexact) and jnp.size(x)]
     return jnp.stack([jnp.isnan(x).all() for x in leaves]).any() if leaves else jnp.array(False)
 
 
@@ -47,6 +49,10 @@ class Model(Record):
 
     def params(self, data: PyTree, weights: Weights | None = None) -> PyTree:
         return self.fit(data, jnp.ones(count_rows(data), float_dtype()) if weights is None else weights)
+
+    def fitted_arrays(self, data: PyTree, weights: Weights) -> list[Array]:
+        """The other leaves of the parameters are the same for all weights."""
+        return split(self.params(data, weights))[1]
 
     def losses(self, params: PyTree, data: PyTree) -> Vector:
         assert self.loss is not None
@@ -86,7 +92,7 @@ def as_model(fit: Any, loss: Any) -> Model:
 
 @cached_by_shape
 def _leaves_read(model: Model, samples: Samples) -> list[bool]:
-    *by_fit, reads_weights = inputs_read(jax.make_jaxpr(model.params)(samples.data, *samples.ones()))
+    *by_fit, reads_weights = inputs_read(jax.make_jaxpr(model.fitted_arrays)(samples.data, *samples.ones()))
     if any(by_fit) and not reads_weights:
         raise ValueError("fit never reads its weights, so every resample would give the same model. Use them.")
     if model.loss is None:
@@ -97,7 +103,7 @@ def _leaves_read(model: Model, samples: Samples) -> list[bool]:
 def _fitted(model: Model, data: PyTree, weights: Weights) -> PyTree:
     """What a check of precision compares."""
     if model.loss is None:
-        return [leaf for leaf in jax.tree.leaves(model.params(data, weights)) if isinstance(leaf, Array)]
+        return [x for x in model.fitted_arrays(data, weights) if not jnp.issubdtype(x.dtype, jax.dtypes.prng_key)]
     return weighted_risk(model.refitted_losses(data, weights), weights)
 
 

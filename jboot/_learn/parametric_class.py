@@ -15,7 +15,8 @@ from jboot._core.types import PyTree, Scalar, Vector
 from jboot._estimators.minimise import Objective
 from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.inspection import lazily_read
-from jboot._functions.models import as_parameters, check_optimizer, row_losses
+from jboot._functions.model_trees import Settings, as_parameters, parameters_of
+from jboot._functions.models import check_optimizer, row_losses
 from jboot._inputs import options
 from jboot._inputs.loading import load
 from jboot._learn.function_classes import FunctionClass, length_of
@@ -30,6 +31,7 @@ _Ascent = Callable[[Vector, Any, Scalar, Vector, Scalar], tuple[Vector, Any]]
 class _Parametric(FunctionClass):
     _loss: AnyFunction
     _init: PyTree
+    _settings: Settings
     _optimizer: Any = static()
     _project: AnyFunction | None
     _steps: int = static()
@@ -38,11 +40,12 @@ class _Parametric(FunctionClass):
         init, unravel = ravel_pytree(self._init)
 
         def gain(position: Vector) -> Scalar:
-            return multipliers @ row_losses(self._loss, unravel(position), self._data)
+            return multipliers @ row_losses(self._loss, self._settings.around(unravel(position)), self._data)
 
         def project(position: Vector) -> Vector:
-            inside = position if self._project is None else ravel_pytree(self._project(unravel(position)))[0]
-            return lax.stop_gradient(inside)
+            if self._project is not None:
+                position = ravel_pytree(parameters_of(self._project(unravel(position))))[0]
+            return lax.stop_gradient(position)
 
         start = project(init)
         if self._optimizer is None:
@@ -110,7 +113,8 @@ def parametric_class(
     Args:
         loss: `loss(params, data)` gives one value for each row.
         data: An array, a data frame or a pytree of them.
-        init: The parameters from which each search starts.
+        init: The parameters from which each search starts: any pytree, such as an Equinox or a Flax module. Its
+            settings (functions, text, booleans, keys) are held fixed, and are None for `optimizer` and `project`.
         optimizer: Any optax optimizer. By default, normalised gradients with decaying steps.
         project: Takes parameters back into the class, as `optax.projections` do.
         steps: Of each search.
@@ -121,10 +125,12 @@ def parametric_class(
         >>> round(float(jboot.learn.rademacher_complexity(0, linear, 10)), 4)
         1.0
     """
-    loss, init, loaded = as_function(loss, "loss"), as_parameters(init), load(data, least=1)
+    loss, (start, settings), loaded = as_function(loss, "loss"), as_parameters(init), load(data, least=1)
+    init = settings.around(start)
     loaded, is_read = loaded.reading(lambda x: lazily_read(lambda data: row_losses(loss, init, data), x.samples.data))
     if not loaded.screen(is_read).warn_of_lost_digits(is_read):
         check_function_precision(lambda data, w: w @ row_losses(loss, init, data), loaded, is_read)
     data = loaded.samples.data
     projection = None if project is None else as_function(project, "project")
-    return _Parametric(data, loss, init, check_optimizer(optimizer), projection, options.whole_number("steps", steps))
+    steps = options.whole_number("steps", steps)
+    return _Parametric(data, loss, start, settings, check_optimizer(optimizer), projection, steps)
