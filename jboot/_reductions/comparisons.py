@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jboot._core.namespace import eps_of, namespace, stop_gradient
-from jboot._core.numerics import finite_or_zero, magnitude, ravel, safe_divide
+from jboot._core.numerics import finite_or_zero, magnitude, safe_divide
 from jboot._core.types import Matrix, PyTree, Replicates, Scalar, Vector
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
@@ -48,17 +48,17 @@ class _Draws(NamedTuple):
         return cls(stop_gradient(c.estimate[:, 0]), finite_or_zero(deviations), is_kept, is_bounded, rounding[:, 0])
 
     @property
-    def count(self) -> Scalar:
+    def n_kept(self) -> Scalar:
         return self.is_kept.sum().astype(self.deviations.dtype)
 
     def centred(self) -> Replicates:
         xp = namespace(self.deviations)
-        means = self.deviations.sum(axis=1, keepdims=True) / xp.maximum(self.count, 1)
+        means = self.deviations.sum(axis=1, keepdims=True) / xp.maximum(self.n_kept, 1)
         return xp.where(self.is_kept[None], self.deviations - means, 0)
 
     def std_errors(self, centred: Replicates, unit: Array) -> Vector:
         """Of rows that were divided by `unit`, which keeps their squares in range."""
-        return unit * namespace(centred).sqrt((centred * centred).sum(axis=1) / (self.count - 1))
+        return unit * namespace(centred).sqrt((centred * centred).sum(axis=1) / (self.n_kept - 1))
 
     def tail_shares(self, draws_of: Callable[[Any], Vector], order: Array, observed: Vector) -> Vector:
         """For each hypothesis in turn, the p-value of its T against the largest T* of it and those before it."""
@@ -70,7 +70,7 @@ class _Draws(NamedTuple):
 
         # A resample that is left out stays NaN, and so reaches nothing.
         reached = _scan(step, xp.where(self.is_kept, -np.inf, np.nan).astype(dtype), order)
-        return (1 + reached.astype(dtype)) / (1 + self.count)
+        return (1 + reached.astype(dtype)) / (1 + self.n_kept)
 
 
 def _standardise(distance: Array, std_error: Array, rounding: Array, is_bounded: Array) -> tuple[Array, Array]:
@@ -106,7 +106,7 @@ def stepdown(distribution: Distribution, null: Vector, *, alternative: str) -> P
     unit, distance = magnitude(centred, axis=1), fold(draws.estimate - stop_gradient(null).astype(centred.dtype))
     std_error = draws.std_errors(centred / unit[:, None], unit)
     observed, factor = _standardise(distance, std_error, draws.rounding, draws.is_bounded)
-    is_undefined = xp.isnan(distance) | (draws.count < 2)
+    is_undefined = xp.isnan(distance) | (draws.n_kept < 2)
     observed, factor = xp.where(is_undefined, 0, observed), xp.where(is_undefined, 0, factor)
     p = _stepped_down(draws, lambda j: fold(draws.deviations[j]) * factor[j], observed)
     return distribution.as_tree(xp.where(is_undefined, np.nan, p)[:, None])
