@@ -10,6 +10,7 @@ nav:
   - Choosing a scheme: schemes.md
   - Regression: regression.md
   - Censored data and quantile regression: survival.md
+  - Judging models: evaluation.md
   - Penalties and prediction error: learning.md
   - Gradients: gradients.md
   - Scale: scale.md
