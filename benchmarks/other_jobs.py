@@ -107,11 +107,12 @@ def stationary_jobs() -> list[Workload]:
 
 
 def small_jobs() -> list[Workload]:
-    tiny, small = skewed(20), skewed(50)
+    tiny, small, medium = skewed(20), skewed(50), skewed(500)
     mean = functools.partial(interval_job, "`stats.mean`", stats.mean)
     return [
         mean(tiny, 999, "bca", by_scipy(tiny, np.mean, 999, "BCa"), 1),
         mean(small, 10_000, "percentile", by_foostrap(small, "mean", 10_000, "percentile"), 1),
+        mean(medium, 9999, "auto", by_scipy(medium, np.mean, 9999, "BCa"), 1),
     ]
 
 

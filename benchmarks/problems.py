@@ -60,6 +60,14 @@ def binary_line(n: int) -> Sample:
     return sample
 
 
+def count_line(n: int) -> Sample:
+    def sample(key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        x = random.normal(key, (n,))
+        return with_intercept(x), 1.0 * random.poisson(random.fold_in(key, 1), 2**x)
+
+    return sample
+
+
 def slope_of(fit: Callable[..., jax.Array]) -> Callable[..., jax.Array]:
     return lambda data, weights: fit(data, weights)[1]
 

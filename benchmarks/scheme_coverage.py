@@ -1,48 +1,48 @@
-"""The coverage of each scheme on dependent data: `python -m benchmarks.scheme_coverage`."""
+"""The default interval's coverage on series, and under `Glm`: `python -m benchmarks.scheme_coverage`."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+import math
+from collections.abc import Iterator
 
-import jax
-import numpy as np
-
-import jboot
+from benchmarks.interval_coverage import by_jboot
+from benchmarks.problems import Problem, autoregression, binary_line, count_line, slope_of
 from benchmarks.timing import print_table
-from jboot import schemes, stats
+from jboot import regression, schemes, stats
 
 RUNS = 2000
-FIRMS = np.repeat(np.arange(50), 10)
+SERIES = [(phi, n) for phi in (0.5, 0.8) for n in (100, 400)]
+BLOCKS = (schemes.MovingBlock, schemes.CircularBlock, schemes.NonOverlappingBlock, schemes.Stationary)
 
 
-def autoregression(phi: float, key: jax.Array) -> jax.Array:
-    shocks = jax.random.normal(key, (201,))
-    return jax.lax.scan(lambda x, shock: (phi * x + shock,) * 2, shocks[0] / np.sqrt(1 - phi**2), shocks[1:])[1]
+def best_length(kind: type, phi: float, n: int) -> int:
+    """What the automatic choice estimates (Politis and White 2004), which a compiled study cannot make."""
+    return round((2 * phi / (1 - phi**2)) ** (2 / 3) * (n if kind is schemes.Stationary else 1.5 * n) ** (1 / 3))
 
 
-def panel(correlation: float, key: jax.Array) -> jax.Array:
-    effects, noise = jax.random.normal(key, (2, len(FIRMS)))
-    return np.sqrt(correlation) * effects[FIRMS] + np.sqrt(1 - correlation) * noise
+def cell(problem: Problem) -> str:
+    (default, _), (basic, _) = by_jboot(problem, ["auto", "basic"], RUNS).values()
+    return f"{default:.1f}" if default == basic else f"{default:.1f} ({basic:.1f})"
 
 
-def row(scheme: Any, sample: Callable[..., jax.Array], strengths: list[float]) -> list[str]:
-    cells = [f"`{scheme}`"]
-    for strength in strengths:
-        draw = functools.partial(sample, strength)
-        found = jboot.coverage(0, draw, stats.mean, 0.0, RUNS, n_resamples=499, methods=["auto"], scheme=scheme)["auto"]
-        cells.append(f"{100 * found.coverage:.1f} ({found.length:.2f})")
-    return cells
+def series() -> Iterator[list[str]]:
+    for kind in (schemes.Efron, *BLOCKS, schemes.Sieve):
+        cells = []
+        for phi, n in SERIES:
+            settings = [best_length(kind, phi, n)] if kind in BLOCKS else [2] if kind is schemes.Sieve else []
+            cells.append(cell(Problem(autoregression(phi, n), stats.mean, 0, kind(*settings))))
+        yield [f"`{kind.__name__}`", *cells]
+
+
+def slopes() -> Iterator[list[str]]:
+    logistic = Problem(binary_line(50), slope_of(regression.logistic), 1, schemes.Glm("binomial"))
+    poisson = Problem(count_line(25), slope_of(regression.poisson), math.log(2), schemes.Glm("poisson"))
+    yield ["logistic, n = 50", cell(logistic)]
+    yield ["Poisson, n = 25", cell(poisson)]
 
 
 def main() -> None:
-    blocks = [
-        kind(10)
-        for kind in (schemes.MovingBlock, schemes.CircularBlock, schemes.NonOverlappingBlock, schemes.Stationary)
-    ]
-    rows = (row(scheme, autoregression, [0.3, 0.6, 0.9]) for scheme in [schemes.Efron(), *blocks, schemes.Sieve(2)])
-    print_table("The mean of an AR(1) series, n = 200", ["scheme", "φ = 0.3", "φ = 0.6", "φ = 0.9"], rows)
-    rows = (row(scheme, panel, [0.0, 0.1, 0.5]) for scheme in [schemes.Efron(), schemes.Clustered(FIRMS)])
-    print_table("The mean of a panel of 50 firms by 10 years", ["scheme", "ρ = 0", "ρ = 0.1", "ρ = 0.5"], rows)
+    header = ["scheme", *(f"φ = {phi}, n = {n}" for phi, n in SERIES)]
+    print_table("The mean of an AR(1) series: the default (and the basic interval)", header, series())
+    print_table("A slope under Glm", ["model", "coverage"], slopes())
 
 
 if __name__ == "__main__":

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jboot._bootstrap.info import RunInfo
+from jboot._bootstrap.info import RunInfo, expansion_for
 from jboot._bootstrap.spec import RunSpec
 from jboot._core.namespace import namespace
 from jboot._core.types import PyTree
+from jboot._functions.inspection import Gradient
 from jboot._influence.influence import count_components
 from jboot._inputs import options
 from jboot._reductions.dispatch import reduction
@@ -48,7 +49,7 @@ def _is_cheap(info: RunInfo, spec: RunSpec | None, estimate: PyTree) -> bool:
     if spec is None or count_components(estimate) > _MOST_COMPONENTS * len(info.group_sizes or [1]):
         return False
     sizes = info.group_sizes or [sum(group.n_units for group in spec.resampler.groups())]
-    return any(1 < size <= _MOST_UNITS for size in sizes) and spec.has_gradient()
+    return any(1 < size <= _MOST_UNITS for size in sizes) and spec.gradient() is Gradient.SMOOTH
 
 
 def choose_method(name: Any, expand: Any, info: RunInfo, spec: RunSpec | None, estimate: PyTree) -> Method:
@@ -58,6 +59,9 @@ def choose_method(name: Any, expand: Any, info: RunInfo, spec: RunSpec | None, e
         default = info.default
         name = default.if_cheap if default.if_cheap and _is_cheap(info, spec, estimate) else default.method
         expand = (expand or default.expand) and name in EXPANDABLE
+        if default.block_length > 1 and info.expansion is not None:
+            n_blocks = np.maximum((info.expansion.freedom + 1) / default.block_length, 2)
+            return Method(name, expansion_for(n_blocks - 1, n_blocks), is_default)
     if name == "guarded":
         large = np.greater(info.group_sizes or (), _MOST_UNITS) & is_default
         return Method(name, info.expansion, is_default, for_components(large, estimate) if large.any() else None)

@@ -21,7 +21,7 @@ from jboot._driver.program import Outputs
 from jboot._functions.estimators import Estimator, as_estimator
 from jboot._functions.function import functions_in, with_functions
 from jboot._functions.host_setup import with_layout
-from jboot._functions.inspection import has_weight_gradient
+from jboot._functions.inspection import Gradient, weight_gradient
 from jboot._functions.tasks import Task, compiled
 from jboot._influence.by_group import delta_method, jackknife_acceleration
 from jboot._influence.influence import NO_GRADIENT, all_finite, count_components
@@ -127,8 +127,8 @@ class RunSpec(Record):
         assert self.estimator.by is not None
         return self._replace(estimator=self.estimator._replace(by=self.estimator.by.up_to(size)))
 
-    def has_gradient(self) -> bool:
-        return has_weight_gradient(self.estimator, self.resampler.samples)
+    def gradient(self) -> Gradient:
+        return weight_gradient(self.estimator, self.resampler.samples)
 
     def _influence(self, size: int, of_resamples: bool) -> Errors:
         resampler = self.resampler
@@ -143,7 +143,7 @@ class RunSpec(Record):
         if source not in ("auto", "influence"):
             return None
         cause = NO_GRADIENT
-        if self.has_gradient():
+        if self.gradient() is not Gradient.NONE:
             found = self._influence(count_components(estimate), of_resamples=option == "std_error")
             if (as_it_is and source == "auto") or all_finite((found.std_error, found.acceleration)):
                 return found

@@ -13,6 +13,7 @@ from jboot._core.numerics import along_rows, count_unpadded, epsilon, finite_or_
 from jboot._core.types import PyTree, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
 from jboot._estimators.arguments import frequencies, rows_and_weights
+from jboot._functions.inspection import with_rough_gradient
 from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._random.rows import argsort
@@ -130,7 +131,7 @@ def _quantile(data: PyTree, weights: Weights, q: Array) -> PyTree:
 
         def at(level: Scalar) -> Scalar:
             value = _quantile_of(column, level)
-            return value + _influence_term(weights, x, level, value)
+            return value + with_rough_gradient(_influence_term(weights, x, level, value))
 
         return at(q) if q.ndim == 0 else jax.vmap(at)(q.ravel()).reshape(q.shape)
 

@@ -1,12 +1,14 @@
 """What an estimator reads, and whether it has a gradient in its weights."""
 
 import dataclasses
+import enum
 import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jboot._core.alerts import warn
 from jboot._core.types import PyTree
@@ -14,7 +16,7 @@ from jboot._functions.estimators import Estimator
 from jboot._functions.fingerprint import is_own_call
 from jboot._functions.function import AnyFunction, FixedFunction
 from jboot._functions.parameters import reads_parameter
-from jboot._functions.steps import Step, body_of, inputs_read, primitives_in
+from jboot._functions.steps import Step, body_of, calls_in, inputs_read, primitives_in
 from jboot._functions.tasks import Task, cached_by_shape
 from jboot._inputs.data import Samples, named_leaves
 from jboot._inputs.loading import IsRead
@@ -83,13 +85,31 @@ def inspect_estimator(estimator: Estimator, samples: Samples) -> Inspection:
     return _inspect(estimator, samples)
 
 
+class Gradient(enum.Enum):
+    """What an estimator has in its weights."""
+
+    NONE = enum.auto()
+    ROUGH = enum.auto()  # it rests on an estimate of a density, so it is too noisy to studentize by
+    SMOOTH = enum.auto()
+
+
+@jax.jit
+def with_rough_gradient(value: Array) -> Array:
+    """The value itself. The traced program shows this function's name."""
+    return value
+
+
+def weight_gradient(estimator: Estimator, samples: Samples) -> Gradient:
+    """There is one if reverse mode works, and each leaf that depends on the weights has a derivative in them."""
+    return _weight_gradient(estimator, samples) if estimator.weighted and estimator.host is None else Gradient.NONE
+
+
 def has_weight_gradient(estimator: Estimator, samples: Samples) -> bool:
-    """Whether reverse mode works, and each leaf that depends on the weights has a derivative in them."""
-    return estimator.weighted and estimator.host is None and _has_weight_gradient(estimator, samples)
+    return weight_gradient(estimator, samples) is not Gradient.NONE
 
 
 @cached_by_shape
-def _has_weight_gradient(estimator: Estimator, samples: Samples) -> bool:
+def _weight_gradient(estimator: Estimator, samples: Samples) -> Gradient:
     def pull_back(cotangent: PyTree) -> PyTree:
         return jax.vjp(lambda w: _inspected(estimator)(samples, w), samples.ones())[1](cotangent)
 
@@ -97,9 +117,11 @@ def _has_weight_gradient(estimator: Estimator, samples: Samples) -> bool:
     try:
         backward = inputs_read(jax.make_jaxpr(pull_back)(shapes))
     except (NotImplementedError, TypeError, ValueError):  # a while loop or a callback, say
-        return False
+        return Gradient.NONE
     varies = [any(read[-len(samples.parts) :]) for read in _read_by_each(forward)]
-    return any(varies) and all(has for has, needs in zip(backward, varies, strict=True) if needs)
+    if not (any(varies) and all(has for has, needs in zip(backward, varies, strict=True) if needs)):
+        return Gradient.NONE
+    return Gradient.ROUGH if with_rough_gradient.__name__ in calls_in(forward) else Gradient.SMOOTH
 
 
 @cached_by_shape

@@ -130,16 +130,24 @@ def needed_for(wanted: Iterable[Value], steps: Sequence[Step], effects: bool) ->
     return kept[::-1]
 
 
-def primitives_in(traced: Any) -> set[str]:
-    """The names of a jaxpr's primitives, at any depth."""
+def _equations_in(traced: Any) -> Iterator[Any]:
     seen: set[Any] = set()
-    names, waiting = set(), [getattr(traced, "jaxpr", traced)]
+    waiting = [getattr(traced, "jaxpr", traced)]
     while waiting:
         for equation in waiting.pop().eqns:
-            names.add(equation.primitive.name)
+            yield equation
             waiting += (unseen := set(jaxprs_in_params(equation.params)) - seen)
             seen |= unseen
-    return names
+
+
+def primitives_in(traced: Any) -> set[str]:
+    """The names of a jaxpr's primitives, at any depth."""
+    return {equation.primitive.name for equation in _equations_in(traced)}
+
+
+def calls_in(traced: Any) -> set[str]:
+    """The names of the functions that it calls through `jit`, at any depth."""
+    return {equation.params["name"] for equation in _equations_in(traced) if equation.primitive.name == "jit"}
 
 
 def inputs_read(closed: Any, outputs: list[bool] | None = None) -> list[bool]:

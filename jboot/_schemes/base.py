@@ -40,6 +40,7 @@ class Default(NamedTuple):
     method: str
     expand: bool = False
     if_cheap: str | None = None  # in its place, for a small problem whose estimator has a gradient
+    block_length: float = 1  # its expansion counts blocks of this many rows
 
 
 GUARDED = Default("bca", expand=True, if_cheap="guarded")

@@ -18,7 +18,7 @@ from jboot._inputs import options
 from jboot._random.indices import indices
 from jboot._random.rows import repeat
 from jboot._random.variates import uniforms
-from jboot._schemes.base import Columns, Draw, Scheme
+from jboot._schemes.base import Columns, Default, Draw, Scheme
 
 
 def concrete_columns(columns: Columns, what: str) -> dict[int, Any]:
@@ -37,6 +37,9 @@ class _Blocks(Scheme):
     @property
     def _picks_rows(self) -> bool:
         return True
+
+    def _default(self) -> Default:
+        return Default("basic", expand=True, block_length=self.length or 1)
 
     def _choose(self, columns: Columns) -> tuple[float, float]:
         """The largest of the columns' best lengths: the stationary, and the fixed."""

@@ -45,6 +45,7 @@ def test_guarded_matches_numpy_and_its_own_p_value(seed, level, power):
     [
         (mean, SKEWED, None, "guarded"),
         (jnp.mean, SKEWED, None, "expanded bca"),
+        (lambda x, w: mean(x, w) - stats.median(x, w), SKEWED, None, "expanded bca"),
         (mean, np.resize(SKEWED, 501), None, "expanded bca"),
         (mean, np.resize(SKEWED, 501), schemes.Clustered(np.arange(501) // 10), "guarded"),
         (mean, SKEWED[:, None] + np.arange(51), None, "expanded bca"),
@@ -65,6 +66,12 @@ def test_clusters_count_as_their_totals():
     x, labels = np.random.default_rng(1).exponential(size=60), np.arange(60) // 2
     clustered = jboot.bootstrap(0, mean, x, 1999, scheme=schemes.Clustered(labels))
     close(clustered.interval(), jboot.bootstrap(0, mean, x.reshape(30, 2).mean(axis=1), 1999).interval())
+
+
+def test_under_blocks_the_expansion_counts_blocks():
+    result = jboot.bootstrap(0, mean, SKEWED, 1999, scheme=schemes.CircularBlock(3))
+    level = 2 * scipy.stats.norm.cdf(np.sqrt(10 / 9) * scipy.stats.t.ppf(0.95, 9)) - 1
+    close(result.interval(0.9), result.interval(level, "basic"))
 
 
 def test_the_default_has_a_gradient():
