@@ -36,11 +36,9 @@ class RunInfo(Record):
         """The other fields go on describing the run as a whole, which is what remains after `map`."""
         if not grouping.separate:
             return self._replace(groups=grouping.labels)
+        sizes = tuple(grouping.sizes.tolist())
         return self._replace(
-            groups=grouping.labels,
-            group_sizes=tuple(grouping.sizes.tolist()),
-            description="Efron() in each group",
-            shortfall=1.0,
+            groups=grouping.labels, group_sizes=sizes, description="Efron() in each group", shortfall=1.0
         )
 
     def _group_expansion(self) -> Expansion:

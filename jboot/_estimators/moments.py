@@ -17,6 +17,7 @@ from jboot._functions.tasks import compiled
 from jboot._inputs import options
 
 _FEATURE_CELLS = 2**25  # per-row products take n × k² / 2 cells; past this, multiply the matrices instead
+_FEW_ROWS = 256
 _CANCELLATION = 64  # a difference this much smaller than its terms is worked out again another way
 
 
@@ -51,6 +52,8 @@ def _sum_of_rows(x: Array, weights: Weights, averaged: bool) -> Array:
     clean = finite_or_zero(columns)
     centre = _centre(clean)
     centre = jnp.where(4 * jnp.abs(centre) > size[None], centre, 0)  # values of both signs need none
+    if len(x) <= _FEW_ROWS:  # nor does a short sum that could cancel it, and so need the fallback
+        centre = jnp.where((_CANCELLATION * clean * jnp.sign(centre) > jnp.abs(centre)).all(axis=0)[None], centre, 0)
     if not averaged:  # a centre of a few bits leaves a total of whole numbers whole
         centre = lax.reduce_precision(centre, jnp.finfo(x.dtype).nexp, mantissa_bits=3)
     base, divisor = (centre[0], total) if averaged else (centre[0] * total, 1)

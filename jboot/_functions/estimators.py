@@ -64,6 +64,11 @@ class Estimator(Record):
         return self.by is not None and self.by.separate and not self.maps
 
     @property
+    def takes_lines(self) -> bool:
+        """Whether it can take `Lines` for its weights."""
+        return self.by is not None and self.by.fits_lines and self.weighted and self.host is None
+
+    @property
     def uses_weights(self) -> bool:
         return self.weighted and not self.ignores_weights
 
@@ -128,7 +133,7 @@ class Estimator(Record):
         """With a number `b`, it is that replicate. Without, it is the estimate at these weights."""
         if self.by is None:
             return self.mapped(as_statistic(self.function(*self.arguments(samples, weights), *self.keys(b))))
-        value, lone = self.by.map(functools.partial(self._on_group, samples, weights, b)), self.by.lone
+        value, lone = self.by.map(functools.partial(self._on_group, samples, weights, b), weights), self.by.lone
         if b is not None and lone is not None:  # one row can show no variation
             value = jax.tree.map(lambda leaf: jnp.where(along_rows(lone, leaf), jnp.nan, leaf), value)
         return self.mapped(value)

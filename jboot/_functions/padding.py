@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jboot._core.numerics import epsilon, float_dtype, ravel
 from jboot._core.tracing import is_concrete
-from jboot._core.types import Matrix, PyTree
+from jboot._core.types import Matrix
 from jboot._functions.estimators import Estimator
 from jboot._functions.function import FixedFunction, with_functions
 from jboot._functions.partition import Bucket, padded_widths
@@ -64,26 +63,24 @@ def _passes_trial(estimator: Estimator, samples: Samples, codes: np.ndarray, siz
     starts = np.arange(count) * n // count
 
     def runs(lengths: np.ndarray, width: int) -> Bucket:
+        # Copies of one row upset an unweighted median, say, more than the run's own padding would.
         steps = np.where(np.arange(width) < lengths[:, None], np.arange(width), 0)
         rows = order[(np.resize(starts, len(lengths))[:, None] + steps) % n]
         return Bucket(rows, lengths, 0 * lengths, int(lengths.min()))  # type: ignore[arg-type]
 
-    lengths = np.repeat(sizes, count).astype(np.int32)
-    buckets = [runs(lengths[:count], sizes[0]), runs(lengths[count:], sizes[1]), runs(lengths, sizes[1] + 1)]
+    lengths, width = np.repeat(sizes, count).astype(np.int32), sizes[1] + (sizes[1] | 1)  # of the other parity
+    buckets = [runs(lengths[:count], sizes[0]), runs(lengths[count:], sizes[1]), runs(lengths, width)]
     arguments = jax.tree.map(lambda leaf: _made_up(leaf, order, rng), samples)
     if not is_concrete(estimator.sample_weight):
         estimator = estimator._replace(sample_weight=None)
     weights: Any = rng.integers(1, 5, (2, n)).astype(float_dtype())
     small, large, padded = map(np.asarray, _on_each(estimator, arguments, weights, buckets))
+    if np.isinf(large).any():  # some row may be infinite, and 0 × inf is NaN
+        return False
     values = np.ma.masked_invalid(large.reshape(-1, large.shape[-1]))
     # Made-up rows have shown nothing of a component that they leave constant, and NaN shows nothing at all.
     shown = values.count(axis=0) > 0 if is_concrete(samples) else np.ma.filled(values.ptp(axis=0), 0) > 0
     return bool(shown.all()) and _agree(small, padded[:, :count]) and _agree(large, padded[:, count:])
-
-
-def _has_infinity(tree: PyTree) -> bool:
-    floats = (x for x in jax.tree.leaves(tree) if is_concrete(x) and jnp.issubdtype(x.dtype, jnp.floating))
-    return any(np.isinf(np.asarray(x)).any() for x in floats)
 
 
 def safe_widths(estimator: Estimator, samples: Samples, codes: np.ndarray) -> np.ndarray | None:
@@ -94,7 +91,7 @@ def safe_widths(estimator: Estimator, samples: Samples, codes: np.ndarray) -> np
         return None
     if isinstance(estimator.function, FixedFunction):  # the built-in estimators ignore rows of weight 0
         return widths
-    if len(distinct) <= _FEW_SIZES or _has_infinity(samples):  # 0 × inf is NaN
+    if len(distinct) <= _FEW_SIZES:
         return None
     trial = with_functions(estimator._replace(by=None), remembers=True)
     try:

@@ -1,11 +1,11 @@
 """The rows of each group, laid out so that a few shapes serve any number of groups.
 
 Groups of like size share a bucket, a matrix with a line for each, over which a function is vmapped. A line is
-filled out with copies of the group's first row, at weight 0.
+filled out by going round the group's own rows again, at weight 0, so its values look as they did.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,12 @@ from jboot._functions.function import UnreadError
 _WASTE = 0.1  # of the rows: the padding that it is worth adding, to have fewer buckets to compile
 
 
+class Lines(NamedTuple):
+    """Weights that were drawn for the places of a padded partition, one line after another, and not for the rows."""
+
+    weights: Weights
+
+
 class Bucket(Record):
     """Several groups or, without the first axis of each array, one."""
 
@@ -28,6 +34,8 @@ class Bucket(Record):
     sizes: Rows
     numbers: Rows  # of the groups
     least: int = static()  # of the sizes
+    start: int = static(default=0)  # its first place among all the buckets' lines
+    drawn: Weights | None = None  # its part of some `Lines`
 
     @property
     def width(self) -> int:
@@ -43,7 +51,7 @@ class Bucket(Record):
     def weights(self, weights: Weights | None) -> Weights | None:
         """One group's, from those of all the rows. None stands for ones."""
         if weights is not None:
-            return self.masked(take_shared(weights, self.rows))
+            return self.masked(take_shared(weights, self.rows) if self.drawn is None else self.drawn)
         return self.masked(jnp.ones(self.width, float_dtype())) if self.is_padded else None
 
 
@@ -53,6 +61,7 @@ class Partition(Record):
     codes: Rows  # the group of each row
     lone: Array | None  # which groups have one row, if any has
     separate: bool = static()  # each group is resampled by itself
+    fits_lines: bool = static()  # it has the `padded_widths`
     cells: Any = None  # for influence values, where it is not
 
     @property
@@ -63,23 +72,34 @@ class Partition(Record):
         return jax.tree.map(lambda x: x[-1], self.buckets[-1])
 
     def up_to(self, size: int) -> "Partition":
-        """Without the buckets whose groups are all larger. `map` gives zeros for those."""
+        """Without the buckets whose groups are all larger."""
         return self._replace(buckets=tuple(bucket for bucket in self.buckets if bucket.least <= size))
 
+    def with_rows_to_spare(self) -> "Partition":
+        """Without a bucket whose groups have one row, of which a jackknife would leave nothing."""
+        first, *others = self.buckets
+        if first.width > 1 or not others:
+            return self
+        return self._replace(buckets=tuple(others), places=self.places - len(first.rows))
+
     def join(self, parts: list[PyTree]) -> PyTree:
-        """From what each bucket gave, one tree with the groups in their order along axis 0."""
+        """From what each bucket gave, one tree with the groups in order on axis 0. Those left out get zeros."""
         shapes = [jax.tree.map(lambda leaf: leaf.shape[1:], part) for part in parts]
         if (other := next((shape for shape in shapes if shape != shapes[0]), None)) is not None:
             raise ValueError(
                 f"With by, every group's result must have the same shape, but there are {shapes[0]} and {other}."
             )
-        return jax.tree.map(lambda *x: jnp.concatenate(x).at[self.places].get(mode="fill", fill_value=0), *parts)
+        or_zero: Any = {"mode": "fill", "fill_value": 0, "wrap_negative_indices": False}
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves).at[self.places].get(**or_zero), *parts)
 
-    def map(self, function: Callable[[Bucket], PyTree]) -> PyTree:
-        """`function` of each group."""
+    def map(self, function: Callable[[Bucket], PyTree], weights: Sequence[Any] | None) -> PyTree:
+        """`function` of each group. It is to read no other `weights`."""
         parts: list[PyTree] = []
         lacking: list[Any] = []
         for bucket in self.buckets:
+            if weights and isinstance(weights[0], Lines):
+                drawn = weights[0].weights[bucket.start : bucket.start + bucket.rows.size]
+                bucket = bucket._replace(drawn=drawn.reshape(bucket.rows.shape))
             try:
                 parts.append(jax.vmap(function)(bucket))
             except UnreadError as unread:  # asked for one by one, each reading would cost a trace of all the others
@@ -104,14 +124,18 @@ def padded_widths(sizes: np.ndarray) -> np.ndarray:
 
 def partition(codes: Any, separate: bool, widths: np.ndarray | None = None) -> Partition:
     """Each group goes in the narrowest bucket that holds it. By default there is one for each size."""
-    sizes, order = np.bincount(codes).astype(np.int32), np.argsort(codes, kind="stable").astype(np.int32)
+    sizes = np.bincount(codes).astype(np.int32)
+    keys = codes.astype(np.min_scalar_type(len(sizes)))  # NumPy sorts up to 16 bits in linear time
+    order = np.argsort(keys, kind="stable").astype(np.int32)
     widths = np.unique(sizes) if widths is None else widths
     starts, by_size = np.cumsum(sizes) - sizes, np.argsort(sizes, kind="stable").astype(np.int32)
-    buckets, ends = [], np.searchsorted(sizes[by_size], widths[:-1], "right")
+    buckets, start, ends = [], 0, np.searchsorted(sizes[by_size], widths[:-1], "right")
     for width, numbers in zip(widths, np.split(by_size, ends), strict=True):
-        own, steps = sizes[numbers], np.arange(width)
-        rows = order[starts[numbers, None] + np.where(steps < own[:, None], steps, 0)]
-        buckets.append(Bucket(rows, own, numbers, int(own[0])))  # type: ignore[arg-type]
+        own = sizes[numbers]
+        rows = order[starts[numbers, None] + np.arange(width, dtype=np.int32) % own[:, None]]
+        buckets.append(Bucket(rows, own, numbers, int(own[0]), start))  # type: ignore[arg-type]
+        start += rows.size
     lone: Any = sizes == 1
     places: Any = np.argsort(by_size).astype(np.int32)
-    return Partition(tuple(buckets), places, codes, lone if lone.any() else None, separate)
+    fits_lines = separate and np.array_equal(widths, padded_widths(sizes))
+    return Partition(tuple(buckets), places, codes, lone if lone.any() else None, separate, fits_lines)

@@ -61,8 +61,8 @@ def _in_each_group(
 ) -> PyTree:
     """`function(estimator, samples, weights, groups)` of each group, as if it were the whole sample."""
     assert estimator.by is not None
-    found = estimator.by.map(
-        lambda group: function(*estimator.of_group(group, samples, weights), [Groups(group.width)])
+    found = estimator.by.with_rows_to_spare().map(
+        lambda group: function(*estimator.of_group(group, samples, weights), [Groups(group.width)]), weights
     )
     return jax.tree.map(lambda values: _as_components(estimator, samples, values), found)
 
@@ -149,8 +149,9 @@ def jackknife_acceleration(
         estimator = _with_rows_in_place(estimator, deletion.MOST_DELETIONS if deals_all else None)
         return deletion.jackknife_acceleration(estimator, estimate, samples, groups, seed, execution)
     assert estimator.by is not None
+    estimator = estimator._replace(by=(by := estimator.by.with_rows_to_spare()))
     alone, parts, total = estimator._replace(by=None), [], 0
-    for bucket in estimator.by.buckets:
+    for bucket in by.buckets:
         shown = Execution(mesh=execution.mesh, progress=False)
         parts.append(map_resamples(Task(_acceleration_of_group, alone, samples, bucket, seed), len(bucket.rows), shown))
         total += len(bucket.rows) * min(bucket.width, deletion.MOST_DELETIONS)

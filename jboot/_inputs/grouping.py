@@ -77,6 +77,4 @@ def read_grouping(by: Any, loaded: Loaded, separate: bool, omits: bool) -> tuple
             f"by has a missing label in {missing.sum():,} rows, first in row {missing.argmax()}. Label those rows, or "
             "pass nan_policy='omit' to drop them."
         )
-    if len(coded.levels) == len(missing):
-        raise ValueError("by puts every row in a group of its own, so nothing can vary. Use coarser labels.")
     return Grouping(coded.codes, tuple(coded.levels), separate), loaded.omitting(missing)

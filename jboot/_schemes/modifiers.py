@@ -11,7 +11,7 @@ from jboot._inputs.data import resident
 from jboot._inputs.grouping import Grouping
 from jboot._schemes.base import Scheme
 from jboot._schemes.cells import cells_of
-from jboot._schemes.grouped import Stratified
+from jboot._schemes.each_group import EachGroup
 from jboot._schemes.resampler import Resampler, require_weights
 
 
@@ -25,7 +25,7 @@ def with_sample_weight(estimator: Estimator, vectors: tuple[Weights, ...], schem
 
 def scheme_for_groups(scheme: Scheme, grouping: Grouping) -> Scheme:
     require_weights(scheme, "by")
-    return Stratified(grouping.codes) if grouping.separate else scheme
+    return EachGroup(grouping.codes) if grouping.separate else scheme
 
 
 def with_groups(estimator: Estimator, resampler: Resampler, grouping: Grouping) -> Estimator:

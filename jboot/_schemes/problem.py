@@ -230,4 +230,5 @@ def estimate_and_replicates(
 ) -> Estimates:
     """Both from one run, which compiles only once what they share."""
     check = functools.partial(explain_failure, estimator, resampler.samples)
-    return map_estimator(estimator, resampler.task(estimator.weighted, first), count, execution, check, first)
+    task = resampler.task(estimator.weighted, first, estimator.takes_lines)
+    return map_estimator(estimator, task, count, execution, check, first)

@@ -64,14 +64,18 @@ class Resampler(Record):
     def plain(self, b: Index) -> Samples:
         return self.samples.holding([scheme._resample(draw, part) for scheme, draw, part, _ in self._each(b)])
 
-    def draw(self, first: Index | int, b: Index, *, weighted: bool) -> Resample:
+    def lines(self, b: Index) -> tuple[Any, ...]:
+        """The weights, for an estimator that `takes_lines`."""
+        return (self.schemes[0]._lines(Draw(self.seed, b)),)  # type: ignore[attr-defined]
+
+    def draw(self, first: Index | int, b: Index, *, weighted: bool, in_lines: bool = False) -> Resample:
         """Resample `first + b`, for an estimator of either form."""
         if weighted and not self.scheme._makes_data:
-            return Resample(self.samples, self.weights(first + b), first + b)
+            return Resample(self.samples, (self.lines if in_lines else self.weights)(first + b), first + b)
         return Resample(self.plain(first + b), None, first + b)
 
-    def task(self, weighted: bool, first: int = 0) -> Task:
-        return Task(Resampler.draw, self, np.int32(first), weighted=weighted)
+    def task(self, weighted: bool, first: int = 0, in_lines: bool = False) -> Task:
+        return Task(Resampler.draw, self, np.int32(first), weighted=weighted, in_lines=in_lines)
 
     def groups(self) -> tuple[Groups, ...]:
         return tuple(scheme._groups(n) for scheme, n in zip(self.schemes, self.samples.sizes, strict=True))
