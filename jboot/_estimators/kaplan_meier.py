@@ -14,7 +14,7 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import Scalar, Vector, Weights
 from jboot._estimators.arguments import pair_of_vectors, rows_and_weights
 from jboot._estimators.censoring import check_times, in_order, tail_sums
-from jboot._estimators.sparsity import hall_sheather
+from jboot._estimators.sparsity import hall_sheather, tangent_or_zeros
 from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._inputs.precision import as_floats
@@ -60,16 +60,16 @@ def _first_time(time: Vector, falls: Vector, curve: Vector, level: Scalar | floa
 
 
 @jax.custom_jvp
-def _influence_term(weights: Weights, time: Vector, event: Array, value: Scalar) -> Scalar:
-    """Zero, with the median's influence function as its derivative in the weights: that of S, over the density."""
-    return jnp.zeros_like(value)
+def _with_influence(weights: Weights, time: Vector, event: Array, value: Scalar) -> Scalar:
+    """The median `value`, with its influence function as its derivative in the weights: that of S, over the density."""
+    return value
 
 
-def _influence_term_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
+def _with_influence_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     weights, time, event, value = primals
-    zero = _influence_term(*primals)
+    moved = tangent_or_zeros(tangents[-1])
     if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
-        return zero, jnp.zeros_like(zero)
+        return value, moved
     falls, changes = jax.jvp(lambda w: _falls(event, w), (weights,), tangents[:1])
     curve, reach = _curve(lax.stop_gradient(falls)), hall_sheather(jnp.full_like(value, 0.5), weights)
     # The window stops where the curve does, at its last event of finite time.
@@ -81,10 +81,10 @@ def _influence_term_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     extinct = ((time <= value) & (falls == _EXTINCT)).any()
     counted = jnp.where(extinct, time < value, time <= value)
     survival = jnp.exp(-jnp.where(counted, falls, 0).sum())
-    return zero, -slope * survival * jnp.where(counted, changes, 0).sum()
+    return value, moved - slope * survival * jnp.where(counted, changes, 0).sum()
 
 
-_influence_term.defjvp(_influence_term_jvp, symbolic_zeros=True)
+_with_influence.defjvp(_with_influence_jvp, symbolic_zeros=True)
 
 
 @compiled
@@ -92,7 +92,7 @@ def _median(time: Vector, event: Vector, weights: Weights) -> Scalar:
     rows = in_order(time, event, weights)
     falls = _falls(rows.event, lax.stop_gradient(rows.weights))
     value = _first_time(rows.time, falls, _curve(falls), 0.5)
-    return jnp.where(rows.valid, value + _influence_term(rows.weights, rows.time, rows.event, value), jnp.nan)
+    return jnp.where(rows.valid, _with_influence(rows.weights, rows.time, rows.event, value), jnp.nan)
 
 
 def _read(data: Any, weights: Any) -> tuple[Vector, Vector, Weights]:

@@ -16,7 +16,7 @@ from jboot._estimators.interior_point import minimise_check_loss
 from jboot._estimators.least_squares import check_finite, ols, without_gaps
 from jboot._estimators.linalg import basis_of, factor, in_a_sound_basis
 from jboot._estimators.moments import weighted_gram
-from jboot._estimators.sparsity import hall_sheather, normal_quantile
+from jboot._estimators.sparsity import hall_sheather, normal_quantile, tangent_or_zeros
 from jboot._functions.tasks import compiled
 from jboot._inputs import options
 
@@ -45,29 +45,30 @@ def _bandwidth(residuals: Vector, weights: Weights, q: Scalar) -> Scalar:
 
 
 @jax.custom_jvp
-def _influence_term(weights: Weights, q: Scalar, z: Matrix, residuals: Vector) -> Vector:
-    """Zero, with Powell's kernel estimate of the influence function as its derivative in the weights and in q.
+def _with_influence(weights: Weights, q: Scalar, z: Matrix, residuals: Vector, position: Vector) -> Vector:
+    """`position`, with Powell's kernel estimate of the influence function as its derivative in the weights and in q.
 
     The fit itself is a step function of both.
     """
-    return jnp.zeros(z.shape[1], z.dtype)
+    return position
 
 
-def _influence_term_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
-    weights, q, z, residuals = primals
-    zero = _influence_term(*primals)
+def _with_influence_jvp(primals: Any, tangents: Any) -> tuple[Vector, Vector]:
+    weights, q, z, residuals, position = primals
+    moved = tangent_or_zeros(tangents[-1])
     # A row on the fit has no side, and is given the mean square of the others.
     scores = jnp.where(residuals == 0, -jnp.sqrt(q * (1 - q)), q - (residuals < 0).astype(z.dtype))
     pairs = zip(tangents[:2], (scores, weights), strict=True)
     changes = [change * by for change, by in pairs if not isinstance(change, jax.custom_derivatives.SymbolicZero)]
     if not changes:
-        return zero, jnp.zeros_like(zero)
+        return position, moved
     width = _bandwidth(residuals, lax.stop_gradient(weights), q)
     kernel = jnp.exp(-(jnp.clip(safe_divide(residuals, width), -40, 40) ** 2) / 2) / math.sqrt(2 * math.pi)
-    return zero, width * factor(weighted_gram(z, weights * kernel, shared=False)).solve(sum(changes) @ z)
+    density = factor(weighted_gram(z, weights * kernel, shared=False))
+    return position, moved + width * density.solve(sum(changes) @ z)
 
 
-_influence_term.defjvp(_influence_term_jvp, symbolic_zeros=True)
+_with_influence.defjvp(_with_influence_jvp, symbolic_zeros=True)
 
 
 def _fit(x: Matrix, y: Vector, weights: Weights, q: Scalar, shared: bool) -> Vector:
@@ -103,7 +104,7 @@ def _fit(x: Matrix, y: Vector, weights: Weights, q: Scalar, shared: bool) -> Vec
     residuals = left - position @ z.T
     rounding = 16 * epsilon() * (1 + jnp.abs(fixed_z) @ (jnp.abs(found) + jnp.abs(start) / unit))
     residuals = jnp.where(present & (jnp.abs(residuals) > rounding), residuals, 0)
-    position += _influence_term(weights, q, z, residuals)
+    position = _with_influence(weights, q, z, residuals, position)
     return jnp.where(succeeded, finite_or_zero(basis.transform) @ (stretch * (start + unit * position)), jnp.nan)
 
 

@@ -1,11 +1,17 @@
-"""The bandwidth over which the influence function of a quantile estimates a density."""
+"""What the influence functions of quantiles share: above all the bandwidth over which they estimate a density."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jboot._core.types import Scalar, Vector, Weights
+
+
+def tangent_or_zeros(tangent: Any) -> Array:
+    return jnp.zeros(tangent.shape, tangent.dtype) if isinstance(tangent, SymbolicZero) else tangent
 
 
 def normal_quantile(p: Scalar | Vector) -> Scalar | Vector:

@@ -112,6 +112,14 @@ def test_a_bootstrap_fits_several_quantiles_at_once():
             close(loss(fit, x, y, w, q), loss(by_linprog(x, y, w, q), x, y, w, q))
 
 
+def test_several_quantiles_have_influence_values():
+    (x, y), levels = sample(), [0.5, 0.9]
+    found = jboot.influence(functools.partial(regression.quantile, q=levels), (x, y))
+    for k, q in enumerate(levels):
+        gradient = np.asarray(derivatives(y, np.ones(N), q, x)[1]).T
+        close(found[:, k], N * (gradient - gradient.mean(axis=0)), rtol=1e-6)
+
+
 def test_bad_input_is_refused_or_is_nan():
     x, y = sample()
     for q in (0, 1, 50):
