@@ -18,6 +18,7 @@ from jboot._core.types import Index, PyTree, Seed, Weights
 from jboot._functions.function import AnyFunction, FixedFunction, as_function
 from jboot._functions.hints import ESTIMATOR
 from jboot._functions.host import Host
+from jboot._functions.model_trees import without_library_settings
 from jboot._functions.parameters import KeyLast, requires_key, weights_parameter
 from jboot._functions.partition import Bucket, Partition
 from jboot._inputs.data import Samples
@@ -37,6 +38,7 @@ def as_statistic(output: Any) -> PyTree:
         return jnp.asarray(leaf).astype(float_dtype())
 
     refuse_non_numeric(output)
+    output = without_library_settings(output)
     if not any(np.size(leaf) for leaf in jax.tree.leaves(output)):
         raise TypeError(f"An estimator must return an array or a pytree of arrays, but got {describe(output)}.")
     return jax.tree.map(to_float, output)
@@ -164,6 +166,7 @@ def as_estimator(function: Any, name: str = "estimator") -> Estimator:
             f"{name} must be a function, such as jboot.stats.mean, but got {describe(function)}. "
             f"The {name} comes before the data."
         )
+    function = getattr(function, "_parameters_alone", function)  # of an m_estimator, whose model may have settings
     weighted, takes_key = weights_parameter(function) is not None, requires_key(function)
     if isinstance(function, Host):
         return Estimator(FixedFunction(function, ESTIMATOR), weighted, takes_key=takes_key)
