@@ -121,7 +121,7 @@ def _weight_gradient(estimator: Estimator, samples: Samples) -> Gradient:
     varies = [any(read[-len(samples.parts) :]) for read in _read_by_each(forward)]
     if not (any(varies) and all(has for has, needs in zip(backward, varies, strict=True) if needs)):
         return Gradient.NONE
-    return Gradient.ROUGH if with_rough_gradient.__name__ in calls_in(forward) else Gradient.SMOOTH
+    return Gradient.ROUGH if "with_rough_gradient" in calls_in(forward) else Gradient.SMOOTH
 
 
 @cached_by_shape

@@ -46,7 +46,7 @@ def student_cdf(x: Array, freedom: Array) -> Array:
     return xp.where(x > 0, 1 - tail, tail)
 
 
-def student_quantile(p: Any, z: Any, freedom: Array) -> Array:
+def student_quantile(p: Any, z: Any, freedom: Any) -> Array:
     """Given the normal quantile z of p. The log of the tail is concave in log t, so Newton's method is safe."""
     xp = namespace(z, freedom)
     target = 2 * xp.minimum(p, 1 - p) * _mass_beyond(0 * freedom, freedom)
