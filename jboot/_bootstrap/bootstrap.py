@@ -57,7 +57,8 @@ def bootstrap(
     Args:
         key: A JAX key or an integer seed. Resample b depends on the key and on b alone.
         estimator: `f(data, weights)`, which gets one weight for each row, or `f(data)`, which gets the
-            resampled rows. It returns an array or a pytree of arrays.
+            resampled rows. It returns an array or a pytree of arrays. If it requires a `key`, keyword-only or
+            after the weights, each replicate gets its own.
         data: An array, a data frame or a pytree of them, with observations along axis 0.
         n_resamples: B.
         scheme: One of `jboot.schemes`; `Efron()` by default. Independent samples may have a tuple, with one for each.

@@ -24,7 +24,7 @@ from jboot._functions.partition import Bucket, Partition
 from jboot._inputs.data import Samples
 from jboot._inputs.options import describe
 from jboot._inputs.text import refuse_non_numeric
-from jboot._random.threefry import Purpose, child_seed, jax_key
+from jboot._random.threefry import Purpose, child_seed, own_key
 
 _FASTER_UNWEIGHTED: list[Callable[..., Any]] = []
 
@@ -83,7 +83,7 @@ class Estimator(Record):
                 "The function requires a `key`, which it gets only in a run of resamples, such as jboot.bootstrap. "
                 "Here, give it a fixed one with functools.partial."
             )
-        key = jax_key(self.seed, 0, Purpose.ON_SAMPLE) if b is None else jax_key(self.seed, b, Purpose.ON_RESAMPLE)
+        key = own_key(self.seed, b)
         return [key if self.host is None else jax.random.key_data(key)]
 
     def in_group(self, number: Index) -> "Estimator":

@@ -22,7 +22,7 @@ from jboot._inputs.containers import as_columns, match_columns
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import narrow
 from jboot._inputs.text import TEXT, Categorical, NonNumeric, TextWantedError, columns_of, encode_text, is_non_numeric
-from jboot._learn.model import Model, as_fit, has_failed, report_failed_fits, report_never_out, resampler_for
+from jboot._learn.model import Model, as_model, has_failed, report_failed_fits, report_never_out, resampler_for
 from jboot._reductions.diagnostics import report_failures
 from jboot._reductions.order import quantiles
 from jboot._schemes.base import Scheme
@@ -35,7 +35,7 @@ def _nan_if(failed: Array) -> Scalar:
 
 
 def _member(model: Model, resampler: Resampler, b: Index) -> tuple[list[Array], Scalar]:
-    params = model.params(resampler.samples.data, resampler.weights(b)[0])
+    params = model.params(resampler.samples.data, resampler.weights(b)[0], b)
     return [jnp.asarray(x) for x in split(params)[1]], _nan_if(has_failed(params))
 
 
@@ -173,7 +173,8 @@ def bag(
     """Fits a model to each resample (Breiman 1996). With `Subsample` as the scheme, this is subagging.
 
     `fit(data, weights)` gives parameters, and `predict(params, x)` an array. The parameters may be any pytree,
-    such as an Equinox or a Flax module. The draws are those of `jboot.weights`.
+    such as an Equinox or a Flax module. The draws are those of `jboot.weights`. A `fit(data, weights, key)`
+    gets a key for each member, for its initial values or its dropout.
 
     Examples:
         >>> x = jboot.regression.add_intercept(np.arange(20.0))
@@ -182,7 +183,7 @@ def bag(
         60.0
     """
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
-    model, predictor = Model(as_fit(fit), None), as_function(predict, "predict")
+    model, predictor = as_model(fit, None, seed, has_loss=False), as_function(predict, "predict")
     resampler = resampler_for(seed, [model], data, scheme, count, "bag")
     stacks, flags = map_resamples(Task(_member, model, resampler), count)
     report_failed_fits(flags, model, resampler.samples.data)

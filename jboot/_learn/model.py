@@ -13,16 +13,17 @@ from jboot._core.alerts import explaining_failures, share, warn
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
-from jboot._core.types import Column, PyTree, Scalar, Seed, Vector, Weights
+from jboot._core.types import Column, Index, PyTree, Scalar, Seed, Vector, Weights
 from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.inspection import by_column
 from jboot._functions.models import row_losses
-from jboot._functions.parameters import takes_any_arguments, weights_parameter
+from jboot._functions.parameters import KeyLast, requires_key, takes_any_arguments, weights_parameter
 from jboot._functions.reading import split
 from jboot._functions.steps import inputs_read
 from jboot._functions.tasks import cached_by_shape, compiled
 from jboot._inputs.data import Samples
 from jboot._inputs.loading import IsRead, Loaded, load
+from jboot._random.threefry import own_key
 from jboot._reductions.diagnostics import count_failures, report_failures
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.moments import mean_excess
@@ -46,9 +47,15 @@ def weighted_risk(losses: Vector, weights: Weights) -> Scalar:
 class Model(Record):
     fit: AnyFunction
     loss: AnyFunction | None
+    seed: Seed | None = None  # of its keys, if the fit takes one
 
-    def params(self, data: PyTree, weights: Weights | None = None) -> PyTree:
-        return self.fit(data, jnp.ones(count_rows(data), float_dtype()) if weights is None else weights)
+    def _arguments(self, data: PyTree, weights: Weights | None = None, b: Index | None = None) -> tuple[Any, ...]:
+        weights = jnp.ones(count_rows(data), float_dtype()) if weights is None else weights
+        return (data, weights) if self.seed is None else (data, weights, own_key(self.seed, b))
+
+    def params(self, data: PyTree, weights: Weights | None = None, b: Index | None = None) -> PyTree:
+        """`b` is the number of the resample or the fold, on which the fit's key depends."""
+        return self.fit(*self._arguments(data, weights, b))
 
     def fitted_arrays(self, data: PyTree, weights: Weights) -> list[Array]:
         """The other leaves of the parameters are the same for all weights."""
@@ -58,8 +65,8 @@ class Model(Record):
         assert self.loss is not None
         return jnp.where(has_failed(params), jnp.nan, row_losses(self.loss, params, data))
 
-    def refitted_losses(self, data: PyTree, weights: Weights | None = None) -> Vector:
-        return self.losses(self.params(data, weights), data)
+    def refitted_losses(self, data: PyTree, weights: Weights | None = None, b: Index | None = None) -> Vector:
+        return self.losses(self.params(data, weights, b), data)
 
     def apparent_error(self, data: PyTree) -> Scalar:
         error = _apparent_error(self, data)
@@ -71,7 +78,7 @@ class Model(Record):
     def explain(self, data: PyTree) -> None:
         """Raises, if a built-in fit knows why it fails on the full sample."""
         with explaining_failures():
-            self.fit.python(data, jnp.ones(count_rows(data), float_dtype()))
+            self.fit.python(*self._arguments(data))
 
 
 @compiled
@@ -79,15 +86,15 @@ def _apparent_error(model: Model, data: PyTree) -> Scalar:
     return model.refitted_losses(data).mean()
 
 
-def as_fit(fit: Any) -> AnyFunction:
-    function = as_function(fit, "fit", remembers=True)
+def as_model(fit: Any, loss: Any, seed: Seed, has_loss: bool = True) -> Model:
+    function, takes_key = as_function(fit, "fit", remembers=True), requires_key(fit)
     if weights_parameter(fit) is None and not takes_any_arguments(fit):
         raise TypeError(f"fit must be a weighted function, fit(data, weights), but {function} takes no weights.")
-    return function
-
-
-def as_model(fit: Any, loss: Any) -> Model:
-    return Model(as_fit(fit), as_function(loss, "loss", remembers=True))
+    return Model(
+        as_function(KeyLast(fit), "fit", remembers=True) if takes_key else function,
+        as_function(loss, "loss", remembers=True) if has_loss else None,
+        seed if takes_key else None,
+    )
 
 
 @cached_by_shape

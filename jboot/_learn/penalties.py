@@ -23,7 +23,7 @@ from jboot._schemes.resampler import Resampler
 
 def _optimism(model: Model, resampler: Resampler, b: Index) -> Scalar:
     (weights,) = resampler.weights(b)
-    return optimism_of(model.refitted_losses(resampler.samples.data, weights), weights)
+    return optimism_of(model.refitted_losses(resampler.samples.data, weights, b), weights)
 
 
 def _penalty(model: Model, resampler: Resampler, count: int, scaling: str, what: str = "fits") -> Scalar:
@@ -60,7 +60,8 @@ def resampling_penalty(
         >>> round(float(penalty), 1)  # 2 × 9.17 / 10
         1.8
     """
-    seed, model, count = as_seed(key), as_model(fit, loss), options.whole_number("n_resamples", n_resamples)
+    seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
+    model = as_model(fit, loss, seed)
     scaling = options.choice("scaling", scaling, SCALINGS)
     return _penalty(model, resampler_for(seed, [model], data, scheme, count, "resampling_penalty"), count, scaling)
 
@@ -116,7 +117,7 @@ def select(
         raise TypeError(
             f"models must be a dict of one or more names to pairs (fit, loss), but got {options.describe(models)}."
         )
-    named = {name: as_model(*pair) for name, pair in models.items()}
+    named = {name: as_model(fit, loss, seed) for name, (fit, loss) in models.items()}
     resampler = resampler_for(seed, list(named.values()), data, scheme, count, "select")
     risk = {name: model.apparent_error(resampler.samples.data) for name, model in named.items()}
     require_concrete(list(risk.values()), "select")

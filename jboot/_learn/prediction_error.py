@@ -61,7 +61,7 @@ class BootstrapError(Record):
 
 def _in_and_out_of_bag(model: Model, resampler: Resampler, b: Index) -> Outputs:
     (weights,) = resampler.weights(b)
-    losses = model.refitted_losses(resampler.samples.data, weights)
+    losses = model.refitted_losses(resampler.samples.data, weights, b)
     optimism = optimism_of(losses, weights)
     out = (weights == 0) & ~jnp.isnan(optimism)
     return Outputs(optimism, (jnp.where(out, losses, 0), out.astype(float_dtype())))
@@ -106,7 +106,8 @@ def bootstrap_error(key: Key, fit: Any, loss: Any, data: Any, n_resamples: int =
         >>> bool(error.apparent < error.e632 < error.out_of_bag)
         True
     """
-    seed, model, count = as_seed(key), as_model(fit, loss), options.whole_number("n_resamples", n_resamples)
+    seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
+    model = as_model(fit, loss, seed)
     resampler = resampler_for(seed, [model], data, None, count, "bootstrap_error")
     data, (n,) = resampler.samples.data, resampler.samples.sizes
     apparent = model.apparent_error(data)

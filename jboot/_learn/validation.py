@@ -42,7 +42,7 @@ class CrossValidation(Record):
 
 def _fold(model: Model, data: PyTree, folds: Rows, k: Index) -> tuple[Scalar, Scalar]:
     held_out = (folds == k).astype(float_dtype())
-    losses = model.refitted_losses(data, 1 - held_out)
+    losses = model.refitted_losses(data, 1 - held_out, k)
     return weighted_risk(losses, held_out), losses.mean()
 
 
@@ -84,7 +84,8 @@ def cross_validate(key: Key, fit: Any, loss: Any, data: Any, folds: Any = 10) ->
         >>> float(jboot.learn.cross_validate(0, jboot.stats.mean, squared, [1, 1, 3, 3], list("aabb")).error)
         4.0
     """
-    seed, model = as_seed(key), as_model(fit, loss)
+    seed = as_seed(key)
+    model = as_model(fit, loss, seed)
     samples = resampler_for(seed, [model], data, None, 1, "cross_validate").samples
     codes, count = _folds(seed, folds, samples.sizes[0])
     apparent = model.apparent_error(samples.data)
@@ -98,7 +99,7 @@ def cross_validate(key: Key, fit: Any, loss: Any, data: Any, folds: Any = 10) ->
 
 def _held_out(model: Model, data: PyTree, seed: Seed, b: Index, *, n: int, n_test: int) -> Scalar:
     test = subset(seed, b, n, n_test)
-    return weighted_risk(model.refitted_losses(data, 1 - test), test)
+    return weighted_risk(model.refitted_losses(data, 1 - test, b), test)
 
 
 @library_call
@@ -110,7 +111,8 @@ def holdout(key: Key, fit: Any, loss: Any, data: Any, *, test_fraction: float = 
         >>> float(jboot.learn.holdout(0, jboot.stats.mean, squared, [1.0, 3.0], test_fraction=0.5))
         4.0
     """
-    seed, model, count = as_seed(key), as_model(fit, loss), options.whole_number("n_repeats", n_repeats)
+    seed, count = as_seed(key), options.whole_number("n_repeats", n_repeats)
+    model = as_model(fit, loss, seed)
     fraction = options.number("test_fraction", test_fraction, 0, 1)
     samples = resampler_for(seed, [model], data, None, 1, "holdout").samples
     (n,) = samples.sizes

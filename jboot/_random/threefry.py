@@ -88,3 +88,8 @@ def child_seed(seed: Seed, number: Any, purpose: Purpose = Purpose.PART) -> Seed
 def jax_key(seed: Seed, b: Index | int, purpose: Purpose = Purpose.USER) -> Array:
     """The key that a user's function gets for resample `b`."""
     return jax.random.wrap_key_data(child_seed(seed, b, purpose), impl="threefry2x32")
+
+
+def own_key(seed: Seed, b: Index | None) -> Array:
+    """The key of an estimator or a fit that takes one: on resample `b` or, for None, on the sample."""
+    return jax_key(seed, 0, Purpose.ON_SAMPLE) if b is None else jax_key(seed, b, Purpose.ON_RESAMPLE)
