@@ -23,7 +23,7 @@ def _figure(width: float, height: float, title: str) -> Any:
     except ImportError as error:
         raise ImportError("plot() needs matplotlib. Install jboot with the extra 'plot': jboot[plot].") from error
     figure = pyplot.figure(figsize=(width, height), layout="constrained")
-    figure.suptitle(title, fontsize="medium", parse_math=False, usetex=False)
+    figure.suptitle(title, fontsize="medium", wrap=True, parse_math=False, usetex=False)
     if "inline" in pyplot.get_backend():  # a notebook would show it twice
         pyplot.close(figure)
     return figure
