@@ -88,6 +88,8 @@ def as_parameters(init: Any) -> tuple[PyTree, Settings]:
     model = jax.tree.map(
         lambda x: as_floats(x, "init") if is_vector(x) else x, init, is_leaf=lambda x: is_vector(x) or _has_own_rules(x)
     )
+    if not any(are_parameters(model)):  # a module of Python numbers has nothing else to fit
+        model = jax.tree.map(lambda x: as_floats(x, "init") if _holds_numbers(x) else x, model)
     if not any(flags := are_parameters(model)):
         raise TypeError(f"init must be an array, or a pytree that holds arrays, but got {describe(init)}.")
     parameters = jax.tree.map(lambda x: as_floats(x, "init"), parameters_of(model))

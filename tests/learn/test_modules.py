@@ -154,3 +154,11 @@ def test_a_result_holds_only_the_parameters():
     assert len(jboot.bootstrap(0, lambda x: (line, x.mean()), SKEWED, 8).names) == 4
     with pytest.raises(TypeError, match="init"):
         regression.m_estimator(squared, {"link": jnp.exp})
+
+
+def test_a_module_of_python_numbers_is_fitted():
+    class Centre(eqx.Module):
+        value: float
+
+    fit = regression.m_estimator(lambda model, x: (x - model.value) ** 2, Centre(0.0))
+    close(fit(SKEWED, np.ones(30)).value, SKEWED.mean(), rtol=1e-6)
