@@ -73,12 +73,18 @@ def _jobs() -> list[Job]:
     of_rows = [schemes.Efron(), schemes.Balanced(), schemes.Poisson(), schemes.Bayesian(), schemes.Rademacher()]
     of_rows += [schemes.MOutOfN(100), schemes.Subsample(100), schemes.Stratified(rows % 7)]
     of_rows += [schemes.Clustered(rows % 300), schemes.CircularBlock(20), schemes.Stationary(20), schemes.Sieve(5)]
+    survey = schemes.Survey(rows % 50, rows % 300)
+    of_rows += [survey, schemes.Crossed(rows % 10, rows // 10)]
     of_rows.append(schemes.Exchangeable(lambda key, n: jax.random.uniform(key, (n,))))
     model = regression.ols, _squared_error
     return [
         *(Job(f"a mean, `{type(scheme).__name__}`", _of_response(stats.mean, scheme=scheme)) for scheme in of_rows),
         Job("a mean's default interval", lambda x, y: jboot.bootstrap(0, stats.mean, y, _B).interval()),
         Job("the same, n = 200", lambda x, y: jboot.bootstrap(0, stats.mean, y[:200], _B).interval()),
+        Job(
+            "a mean, `Crossed`, a sparse table", _of_response(stats.mean, scheme=schemes.Crossed(rows % 97, rows // 5))
+        ),
+        Job("a weighted total, `Survey`", _of_response(stats.total, scheme=survey, sample_weight=1.0 + rows)),
         Job("a gradient", jax.grad(_of_response(stats.std), argnums=1)),
         Job("`stats.median`", _of_response(stats.median)),
         Job("`jnp.median`", _of_response(jnp.median)),

@@ -44,7 +44,8 @@ def _weights_of_groups(weights: Vector, groups: Rows) -> Weights:
 
 def spread_to_rows(weights: Vector, groups: Rows) -> Weights:
     """Gives each row its group's weight."""
-    return _weights_of_groups(weights, groups)
+    # Under the user's `jit` the groups are constants, and XLA would take seconds to fold sums over them.
+    return _weights_of_groups(weights, lax.optimization_barrier(groups))
 
 
 def group_totals(values: Array, groups: Rows, count: int) -> Array:

@@ -10,12 +10,13 @@ import numpy as np
 
 from jboot._core.gathers import take_shared
 from jboot._core.records import static
-from jboot._core.types import PyTree, Rows, Weights
+from jboot._core.types import PyTree, Weights
 from jboot._driver.rewrites import spread_to_rows
-from jboot._inputs.labels import check_length, encode
+from jboot._inputs.labels import check_length
 from jboot._random.counts import multinomial_counts
 from jboot._random.threefry import child_seed
 from jboot._schemes.base import Columns, Default, Draw, Lookup, Scheme, no_columns
+from jboot._schemes.codes import encode_design
 
 _CELLS_FOR_A_ROW = 2  # up to this many, weights for the whole table cost less than a gather for each factor
 
@@ -99,9 +100,9 @@ class Crossed(Scheme):
         return {"levels": self._levels}
 
 
-def _factor(labels: Any, name: str) -> tuple[Rows, int]:
-    codes: Any = encode(labels, name)
-    if (count := int(codes.max(initial=-1)) + 1) < 2:
+def _factor(labels: Any, name: str) -> tuple[np.ndarray, int]:
+    codes, levels = encode_design(labels, name)
+    if (count := len(levels)) < 2:
         raise ValueError(f"Each factor of Crossed needs two levels or more, but {name} has {count}. Leave it out.")
     return codes, count
 

@@ -1,5 +1,9 @@
 """Sums that are worked out from a known total or from the clusters' totals, and sorts that are done natively."""
 
+import functools
+
+import hypothesis
+import hypothesis.strategies as st
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,12 +12,14 @@ import pytest
 import jboot
 from jboot import regression, schemes, stats
 from jboot._driver.footprint import measure
+from jboot._driver.rewrites import group_totals
 from jboot._functions.tasks import Task
-from tests.support import close, mean, program_of
+from tests.support import close, mean, program_of, quick
 
 RNG = np.random.default_rng(0)
 LABELS, X = RNG.integers(12, size=200), RNG.exponential(size=(200, 3))
 SCHEME = schemes.Clustered(LABELS)
+TOTALS = jax.jit(group_totals, static_argnums=2)
 
 
 def products(x, weights):
@@ -28,6 +34,13 @@ def products(x, weights):
         "part": weights[:50].sum(),
         "itself": weights @ weights,
         "varying": weights @ centred**2,
+        "scaled": (weights * x[:, 0] / x[:, 1] * 3) @ x,
+        "scaled sum": (x[:, 0] * weights).sum(),
+        "divided": (weights / x[:, 0]).sum(),
+        "normalised": (weights * x[:, 0] / weights.sum()) @ x,
+        "squared": (weights * weights) @ x,
+        "times varying": (weights * centred[:, 0]) @ x,
+        "scaled rows": weights * x[:, 0],
         "elementwise": (weights[:, None] * x).max(),
     }
 
@@ -62,8 +75,10 @@ def test_the_gradient_reaches_each_row():
 @pytest.mark.parametrize(
     ("estimator", "data"), [(mean, X), (stats.std, X), (regression.ols, (X[:, :2], X[:, 2]))], ids=["own", "std", "ols"]
 )
-def test_no_weight_is_built_for_a_row(estimator, data):
-    spec = jboot.bootstrap(0, estimator, data, 2, scheme=SCHEME)._spec
+@pytest.mark.parametrize("scheme", [SCHEME, schemes.Survey(LABELS % 3, LABELS)], ids=["plain", "survey weights"])
+def test_no_weight_is_built_for_a_row(estimator, data, scheme):
+    sample_weight = None if scheme is SCHEME else X[:, 1]
+    spec = jboot.bootstrap(0, estimator, data, 2, scheme=scheme, sample_weight=sample_weight)._spec
     program = program_of(
         Task(
             lambda estimator, resampler, b: estimator(resampler.samples, resampler.weights(b)),
@@ -75,10 +90,37 @@ def test_no_weight_is_built_for_a_row(estimator, data):
     assert measure(program).largest_cells < len(LABELS)
 
 
+def test_weights_as_a_divisor_are_left_alone():
+    scheme = schemes.Clustered(LABELS, schemes.Bayesian())
+    found = jboot.bootstrap(0, lambda x, weights: (x / weights).sum(), X[:, 0], 20, scheme=scheme).replicates
+    close(found, (X[:, 0] / np.asarray(jboot.weights(0, 200, 20, scheme=scheme))).sum(axis=1))
+
+
+def test_a_fallback_builds_the_rows_weights_for_itself():
+    """An infinite value sends a mean to its fallback, which must see which rows have no weight."""
+    x, v = np.where(np.arange(200) == 7, np.inf, X[:, 0]), X[:, 1]
+    run = functools.partial(jboot.bootstrap, 0, stats.mean, n_resamples=20, scheme=SCHEME, sample_weight=v)
+    weights = np.asarray(jboot.weights(0, 200, 20, scheme=SCHEME)) * v
+    assert 0 < np.count_nonzero(weights[:, 7]) < 20
+    expected = np.where(weights[:, 7] > 0, np.inf, weights @ X[:, 0] / weights.sum(axis=1))
+    close(jax.jit(lambda x: run(x).replicates)(x), expected)
+
+
 def test_a_huge_cluster_keeps_its_digits(x32):
     """Added row by row in 32 bits, half a million tenths would be out by a third of 1%."""
-    scheme = schemes.Clustered(np.arange(1_000_000) % 2)
-    close(jboot.bootstrap(0, mean, np.full(1_000_000, 0.1), 16, scheme=scheme).replicates, 0.1, rtol=1e-3)
+    rows = np.arange(1_000_000)
+    for labels in (rows % 2, rows // 500_000):
+        result = jboot.bootstrap(0, mean, np.full(len(rows), 0.1), 16, scheme=schemes.Clustered(labels))
+        close(result.replicates, 0.1, rtol=1024 * 2**-24)  # the bound on the rounding of one piece
+
+
+@quick
+@hypothesis.given(st.lists(st.integers(0, 5000), min_size=3, max_size=3), st.booleans())
+def test_totals_in_pieces_miss_no_row(cuts, shuffled):
+    """Whole numbers, whose sums are exact. A group may be empty, or have all the rows."""
+    groups, values = np.searchsorted(sorted(cuts), np.arange(5000), "right"), np.arange(5000, dtype=np.float32) % 7 + 1
+    groups = np.random.default_rng(0).permutation(groups) if shuffled else groups
+    close(TOTALS(values, groups.astype(np.int32), 4), np.bincount(groups, values, 4))
 
 
 def sorts(x):

@@ -17,6 +17,10 @@ SCHEMES = [
     *(schemes.Rademacher(), schemes.MOutOfN(5), schemes.Subsample(0.5)),
     schemes.Exchangeable(lambda key, n: jax.random.uniform(key, (n,))),
     *(schemes.Stratified(np.arange(N) % 3), schemes.Clustered(np.arange(N) % 4)),
+    *(
+        schemes.Survey(np.arange(N) % 2, np.arange(N) % 3, population=9),
+        schemes.Crossed(np.arange(N) % 3, np.arange(N) % 4),
+    ),
     *(schemes.MovingBlock(5), schemes.CircularBlock(5), schemes.NonOverlappingBlock(5), schemes.Stationary(2.5)),
     *(schemes.Sieve(2), schemes.Residual(), schemes.Wild(), schemes.Glm()),
     schemes.Parametric(lambda key, y: y + jax.random.normal(key, y.shape)),

@@ -71,6 +71,15 @@ def test_clusters_act_as_rows_of_their_means(estimator):
         close(whole.interval(0.8, "studentized", std_error=source), rows.interval(0.8, "studentized", std_error=source))
 
 
+def test_a_cluster_that_is_drawn_twice_comes_whole_and_keeps_its_label():
+    data, scheme = {"id": EVEN, "row": np.arange(30)}, schemes.Clustered("id")
+    drawn = jboot.resamples(0, data, 20, scheme=scheme)
+    ids, rows = (np.asarray(drawn[name]).reshape(20, 10, 3) for name in ("id", "row"))
+    close(rows, ids[:, :, :1] + [0, 10, 20])
+    close(ids, rows % 10)
+    assert all(len(set(own[:, 0])) < 10 for own in ids[:5])
+
+
 def test_the_grouped_jackknife_respects_strata():
     n = 4100
     x, strata = np.random.default_rng(1).exponential(size=n) ** 2, np.arange(n) % 3
