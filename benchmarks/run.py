@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from benchmarks import costs, evaluation, few_clusters, first_calls, groups, other_jobs, survival, workloads
+from benchmarks import costs, designs, evaluation, few_clusters, first_calls, groups, other_jobs, survival, workloads
 from benchmarks.timing import against, milliseconds, print_table, race, times
 
 _HEADER = ["workload", "peer", "peer's time", "jboot's time", "target", "32 bits", "64 bits"]
@@ -62,6 +62,7 @@ def main() -> None:
         "metrics": ("Metrics", _HEADER, lambda: _compare(evaluation.metric_jobs(), disagreements, mean=False)),
         "leaderboard": ("A large leaderboard", ["job", "at most", "peak", "time"], evaluation.leaderboards),
         "errors": ("False claims", ["rows", "stepdown", "ranks", "best", "standard error"], evaluation.error_rates),
+        "designs": ("Surveys and crossed factors", designs.HEADER, designs.design_costs),
         "schemes": ("Schemes", ["scheme", "a cell", "over Efron"], costs.scheme_costs),
         "ratios": ("Growth and overheads", ["ratio", "at most", "measured"], costs.ratios),
         "cells": ("First calls", ["cell", "time", "in version 0.1", "faster by"], first_calls.cells),
