@@ -78,7 +78,8 @@ def calibration_share(
 
 def influence_at(estimator: Estimator, resampler: Resampler, b: Index, *, size: int) -> tuple[Vector, Vector]:
     """The standard errors and accelerations of resample b − 1, and for b = 0 of the sample: one program for both."""
-    draw = resampler.lines if estimator.takes_lines and estimator.separates_groups else resampler.unit_weights
+    in_lines = estimator.takes_weights_by_group and estimator.separates_groups
+    draw = resampler.weights_by_group if in_lines else resampler.unit_weights
     units = jax.tree.map(lambda w: jnp.where(b == 0, 1, w), list(draw(jnp.maximum(b - 1, 0))))
     return delta_method(estimator, resampler.samples, units, resampler.groups(), size)
 

@@ -66,9 +66,11 @@ class Estimator(Record):
         return self.by is not None and self.by.separate and not self.maps
 
     @property
-    def takes_lines(self) -> bool:
-        """Whether it can take `Lines` for its weights."""
-        return self.by is not None and self.by.fits_lines and self.weighted and self.host is None
+    def takes_weights_by_group(self) -> bool:
+        """Whether it can take `Resampler.weights_by_group`."""
+        return (
+            self.by is not None and (self.by.fits_lines or not self.by.separate) and self.weighted and self.host is None
+        )
 
     @property
     def uses_weights(self) -> bool:
@@ -125,10 +127,11 @@ class Estimator(Record):
         alone, rows, own = self.of_group(group, samples, weights)
         if self.sample_weight is None and (self.by.separate or weights is None):
             return alone(rows, own, b)
-        # A group with no weight has failed. It runs on ones, so that it can neither raise nor spoil a gradient.
         (product,) = alone.arguments(rows, own)[1:]
-        is_empty, ones = (product == 0).all(), group.masked(jnp.ones_like(product))
-        value = alone._replace(sample_weight=None)(rows, [jnp.where(is_empty, ones, product)], b)
+        is_empty = product.sum() == 0  # the group has failed
+        if self.host is not None:  # Python code may raise where JAX would give NaN
+            product = jnp.where(is_empty, 1, product)
+        value = alone._replace(sample_weight=None)(rows, [product], b)
         return jax.tree.map(lambda leaf: jnp.where(is_empty, jnp.nan, leaf), value)
 
     def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:

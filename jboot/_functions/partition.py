@@ -4,6 +4,7 @@ Groups of like size share a bucket, a matrix with a line for each, over which a 
 filled out by going round the group's own rows again, at weight 0, so its values look as they did.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from jboot._core.records import Record, static
 from jboot._core.types import PyTree, Rows, Weights
 from jboot._functions.function import UnreadError
 
+FEW_GROUPS = 4  # under a scheme, so few are not vmapped, which would hide their clusters from the driver's rewrites
 _WASTE = 0.1  # of the rows: the padding that it is worth adding, to have fewer buckets to compile
 
 
@@ -48,11 +50,18 @@ class Bucket(Record):
     def masked(self, own: Weights) -> Weights:
         return jnp.where(lax.iota(jnp.int32, self.width) < self.sizes, own, PADDING) if self.is_padded else own
 
-    def weights(self, weights: Weights | None) -> Weights | None:
-        """One group's, from those of all the rows. None stands for ones."""
-        if weights is not None:
-            return self.masked(take_shared(weights, self.rows) if self.drawn is None else self.drawn)
-        return self.masked(jnp.ones(self.width, float_dtype())) if self.is_padded else None
+    def weights(self, weights: Any) -> Weights | None:
+        """One group's, from those of all the rows: a vector, `Lines`, a function of rows, or None for ones."""
+        if weights is None:
+            return self.masked(jnp.ones(self.width, float_dtype())) if self.is_padded else None
+        if self.drawn is not None:
+            return self.masked(self.drawn)
+        return self.masked(weights(self.rows) if callable(weights) else take_shared(weights, self.rows))
+
+
+def _unrolled(function: Callable[[Bucket], PyTree], bucket: Bucket) -> PyTree:
+    lines = (jax.tree.map(operator.itemgetter(i), bucket) for i in range(len(bucket.rows)))
+    return jax.tree.map(lambda *values: jnp.stack(values), *map(function, lines))
 
 
 class Partition(Record):
@@ -96,12 +105,13 @@ class Partition(Record):
         """`function` of each group. It is to read no other `weights`."""
         parts: list[PyTree] = []
         lacking: list[Any] = []
+        is_few = not self.separate and self.n_groups <= FEW_GROUPS
         for bucket in self.buckets:
             if weights and isinstance(weights[0], Lines):
                 drawn = weights[0].weights[bucket.start : bucket.start + bucket.rows.size]
                 bucket = bucket._replace(drawn=drawn.reshape(bucket.rows.shape))
             try:
-                parts.append(jax.vmap(function)(bucket))
+                parts.append(_unrolled(function, bucket) if is_few else jax.vmap(function)(bucket))
             except UnreadError as unread:  # asked for one by one, each reading would cost a trace of all the others
                 lacking += unread.lacking
         if lacking:

@@ -18,12 +18,14 @@ from jboot._core.numerics import float_dtype, ravel, safe_divide, safe_sqrt, unr
 from jboot._core.types import Index, Matrix, PyTree, Seed, Vector, Weights
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
+from jboot._driver.program import rewritten
 from jboot._functions.estimators import Estimator
 from jboot._functions.function import AnyFunction
 from jboot._functions.partition import Bucket
 from jboot._functions.tasks import Task, compiled
 from jboot._influence import deletion, influence
 from jboot._inputs.data import Samples
+from jboot._schemes.cells import by_unit
 from jboot._schemes.groups import Groups
 
 
@@ -42,7 +44,11 @@ def _across_groups(estimator: Estimator, samples: Samples, units: Vector, groups
     assert estimator.by is not None
     cells, count = estimator.by.cells, estimator.by.n_groups
     inside, n_blocks = take_shared(units, cells.units), len(cells.strata)
-    value, pull_back = jax.vjp(lambda w: ravel(estimator(samples, [take_shared(w, cells.of_rows)]), 1), inside)
+
+    def of_cells(weights: Vector) -> Matrix:
+        return ravel(estimator(samples, [by_unit(weights, cells.of_rows)]), 1)
+
+    value, pull_back = jax.vjp(functools.partial(rewritten, of_cells), inside)
     (gradient,) = pull_back((lax.broadcasted_iota(jnp.int32, value.shape, 1) == j).astype(value.dtype))
     totals = units.sum()[None] if groups.strata is None else jax.ops.segment_sum(units, groups.strata, groups.count)
     outside = jnp.maximum(take(totals, cells.strata) - jax.ops.segment_sum(inside, cells.blocks, n_blocks), 0)

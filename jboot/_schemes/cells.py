@@ -1,10 +1,13 @@
 """Where the groups of `by` meet the units and the strata of a scheme that draws on the whole sample."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jboot._core.types import Rows
+from jboot._core.gathers import take
+from jboot._core.types import Rows, Vector, Weights
+from jboot._driver.rewrites import spread_to_rows
+from jboot._functions.tasks import Task
 from jboot._schemes.groups import Groups
 
 
@@ -16,6 +19,15 @@ class Cells(NamedTuple):
     blocks: Rows  # of each cell
     strata: Rows  # of each block
     groups: Rows  # of each block
+
+
+def _at_rows(weights: Vector, units: Rows, rows: Rows) -> Weights:
+    return spread_to_rows(weights, take(units, rows))
+
+
+def by_unit(weights: Vector, units: Rows) -> Any:
+    """A function from rows to their units' weights. A group that calls it keeps its sums over units, not rows."""
+    return Task(_at_rows, weights, units)
 
 
 def _pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from jboot._core.tracing import is_concrete, is_eager
 from jboot._core.types import Weights
 from jboot._functions.estimators import Estimator
 from jboot._functions.padding import safe_widths
-from jboot._functions.partition import partition
+from jboot._functions.partition import FEW_GROUPS, partition
 from jboot._inputs.data import resident
 from jboot._inputs.grouping import Grouping
 from jboot._schemes.base import Scheme
@@ -37,7 +37,9 @@ def with_groups(estimator: Estimator, resampler: Resampler, grouping: Grouping) 
                 "estimator, f(data, weights). This one is plain. With no scheme, each group is resampled by itself."
             )
         estimator = estimator.with_host(repeats_rows=True)._replace(weighted=True)
-    by = partition(grouping.codes, grouping.separate, safe_widths(estimator, resampler.samples, grouping.codes))
+    is_few = not grouping.separate and len(grouping.sizes) <= FEW_GROUPS
+    widths = None if is_few else safe_widths(estimator, resampler.samples, grouping.codes)
+    by = partition(grouping.codes, grouping.separate, widths)
     if not grouping.separate and is_concrete(groups := resampler.groups()[0]):
         by = by._replace(cells=cells_of(grouping.codes, groups))
     return estimator._replace(by=resident(by) if estimator.host is None and is_eager() else by)

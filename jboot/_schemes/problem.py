@@ -230,5 +230,5 @@ def estimate_and_replicates(
 ) -> Estimates:
     """Both from one run, which compiles only once what they share."""
     check = functools.partial(explain_failure, estimator, resampler.samples)
-    task = resampler.task(estimator.weighted, first, estimator.takes_lines)
+    task = resampler.task(estimator.weighted, first, estimator.takes_weights_by_group)
     return map_estimator(estimator, task, count, execution, check, first)

@@ -17,6 +17,8 @@ from jboot._functions.tasks import Task
 from jboot._inputs.data import Samples
 from jboot._random.threefry import Purpose, child_seed
 from jboot._schemes.base import GUARDED, Draw, Scheme
+from jboot._schemes.cells import by_unit
+from jboot._schemes.each_group import EachGroup
 from jboot._schemes.groups import Groups
 
 
@@ -64,18 +66,21 @@ class Resampler(Record):
     def plain(self, b: Index) -> Samples:
         return self.samples.holding([scheme._resample(draw, part) for scheme, draw, part, _ in self._each(b)])
 
-    def lines(self, b: Index) -> tuple[Any, ...]:
-        """The weights, for an estimator that `takes_lines`."""
-        return (self.schemes[0]._lines(Draw(self.seed, b)),)  # type: ignore[attr-defined]
+    def weights_by_group(self, b: Index) -> tuple[Any, ...]:
+        """The weights, in the form from which the groups of `by` take theirs at least cost."""
+        (scheme,), (groups,) = self.schemes, self.groups()
+        if isinstance(scheme, EachGroup):
+            return (scheme._lines(Draw(self.seed, b)),)
+        return self.weights(b) if groups.clusters is None else (by_unit(self.unit_weights(b)[0], groups.clusters),)
 
-    def draw(self, first: Index | int, b: Index, *, weighted: bool, in_lines: bool = False) -> Resample:
+    def draw(self, first: Index | int, b: Index, *, weighted: bool, by_group: bool = False) -> Resample:
         """Resample `first + b`, for an estimator of either form."""
         if weighted and not self.scheme._makes_data:
-            return Resample(self.samples, (self.lines if in_lines else self.weights)(first + b), first + b)
+            return Resample(self.samples, (self.weights_by_group if by_group else self.weights)(first + b), first + b)
         return Resample(self.plain(first + b), None, first + b)
 
-    def task(self, weighted: bool, first: int = 0, in_lines: bool = False) -> Task:
-        return Task(Resampler.draw, self, np.int32(first), weighted=weighted, in_lines=in_lines)
+    def task(self, weighted: bool, first: int = 0, by_group: bool = False) -> Task:
+        return Task(Resampler.draw, self, np.int32(first), weighted=weighted, by_group=by_group)
 
     def groups(self) -> tuple[Groups, ...]:
         return tuple(scheme._groups(n) for scheme, n in zip(self.schemes, self.samples.sizes, strict=True))

@@ -229,6 +229,19 @@ def test_a_group_with_no_weight_has_failed(estimator):
     close(np.nan_to_num(result.replicates[:, 0]), weights @ X[:2])
 
 
+@pytest.mark.parametrize("scheme", [schemes.Clustered(np.arange(61) // 2), schemes.Survey(None, np.arange(61) // 2)])
+def test_two_arms_share_their_clusters_weights(scheme):
+    arms = np.arange(61) % 2
+    weights = np.asarray(jboot.weights(0, 61, B, scheme=scheme))
+    result = run(by=arms, scheme=scheme)
+    close(result.replicates.T, [weights[:, arms == g] @ X[arms == g] / weights[:, arms == g].sum(1) for g in (0, 1)])
+    if isinstance(scheme, schemes.Clustered):
+        close(
+            result.interval(0.6, "bca"),
+            result.interval(0.6, "bca", acceleration=[acceleration(X[g::2]) for g in (0, 1)]),
+        )
+
+
 def test_a_group_inside_one_cluster_is_named():
     scheme = schemes.Clustered(np.where(LABELS == 3, -1, np.arange(61)), schemes.Bayesian())
     with pytest.warns(BootstrapWarning, match="one cluster in the group 3"):
