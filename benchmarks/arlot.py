@@ -1,10 +1,6 @@
 """Choosing a regressogram under uneven noise, modelled on Arlot (2009): `python -m benchmarks.arlot`.
 
-x is uniform on [0, 1] and y = sin(πx) + x × normal noise, with n = 200. A model has from 1 to 18 equal bins on
-each half of the interval. Losses and penalties add over the halves, so each half is chosen by itself.
-
-A model with a bin of fewer than three rows cannot be chosen. Where a resample empties a bin, the bin keeps
-its full-sample mean.
+The method and the results are in arlot.md.
 """
 
 import functools
