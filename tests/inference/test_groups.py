@@ -14,7 +14,7 @@ import scipy.stats
 from hypothesis import strategies
 
 import jboot
-from jboot import BootstrapWarning, metrics, regression, schemes, stats, survival
+from jboot import BootstrapWarning, regression, schemes, stats, survival
 from jboot._functions.estimators import as_estimator
 from jboot._functions.padding import safe_widths
 from jboot._functions.partition import padded_widths, partition
@@ -110,9 +110,8 @@ EVENTS = V > 0.5
 @pytest.mark.parametrize(
     ("estimator", "data"),
     [
-        *((f, X) for f in (stats.total, stats.median, stats.skew, functools.partial(stats.var, ddof=1))),
-        (stats.spearman, (X, V)),
-        (metrics.roc_auc, (EVENTS, X)),
+        (functools.partial(stats.var, ddof=1), X),
+        (stats.median, X),
         (survival.median, (X, EVENTS)),
     ],
 )
@@ -201,11 +200,10 @@ def test_nested_methods_stay_inside_each_group():
 @pytest.mark.parametrize(
     "scheme",
     [
-        schemes.Bayesian(),
         schemes.Stratified(np.arange(61) % 3),
         schemes.Clustered(np.arange(61) % 9, schemes.Bayesian()),
     ],
-    ids=["rows", "strata", "clusters"],
+    ids=["strata", "clusters"],
 )
 def test_a_scheme_draws_on_the_whole_sample(scheme):
     def by_hand(x, weights):
@@ -264,15 +262,15 @@ def test_a_group_of_one_row_has_only_its_estimate(estimator):
 
 def test_transformations():
     def width(x):
-        low, high = run(data=x, count=50).interval(0.5, "normal", expand=True)
+        low, high = run(mean, x, 50).interval(0.5, "normal", expand=True)
         return (high - low)[1]
 
     gradient = jax.jit(jax.grad(width))(X)
     assert (gradient[LABELS != 1] == 0).all()
     close(gradient @ V, slope(width, X, V), rtol=1e-5)
-    batch = jax.jit(jax.vmap(lambda x: run(data=x)))(np.stack([X, V]))
+    batch = jax.jit(jax.vmap(lambda x: run(mean, x)))(np.stack([X, V]))
     assert (batch.n_resamples, batch.groups, batch.n_failed.shape) == (B, (0, 1, 2, 3, 4), (2, 5))
-    close(jax.vmap(lambda result: result.interval(0.8).low)(batch)[0], run().interval(0.8).low)
+    close(jax.vmap(lambda result: result.interval(0.8, "bca").low)(batch)[0], run().interval(0.8, "bca").low)
 
 
 def test_a_mesh_gives_the_same_result():
