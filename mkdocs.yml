@@ -6,6 +6,7 @@ theme:
 nav:
   - Getting started: index.md
   - Estimators and data: estimators.md
+  - Frames, groups and names: frames.md
   - Choosing an interval: intervals.md
   - Choosing a scheme: schemes.md
   - Regression: regression.md
