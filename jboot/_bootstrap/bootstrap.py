@@ -26,7 +26,7 @@ from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._inputs.sample_weights import read_sample_weight
 from jboot._inputs.text import refuse_non_numeric
-from jboot._schemes.base import SCALINGS, Default, Scheme
+from jboot._schemes.base import SCALINGS, Default, Scheme, no_columns
 from jboot._schemes.modifiers import scheme_for_groups, with_sample_weight
 from jboot._schemes.problem import as_schemes, make_resampler, prepare, warn_of_nan
 from jboot._schemes.resampler import Resampler, draws, require_plain_form, require_weights
@@ -116,10 +116,6 @@ def _weights(
     return [scheme._weights(draw, n) for scheme, draw, n in zip(schemes, named, sizes, strict=True)]
 
 
-def _no_columns(name: str, user: str) -> Any:
-    raise TypeError(f"{user} names the column {name!r}, but jboot.weights has no data. Pass the column itself.")
-
-
 @library_call
 def weights(key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Scheme | None = None) -> Any:
     """The weights that `bootstrap` gives a weighted estimator for this key, of shape `(n_resamples, n)`.
@@ -136,7 +132,7 @@ def weights(key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Sch
     schemes = []
     for own, size in zip(as_schemes(scheme, len(sizes), independent), sizes, strict=True):
         require_weights(own, "jboot.weights")
-        schemes.append(own._with_columns(_no_columns)._for_run(total)._prepared(size, None, dict))
+        schemes.append(own._with_columns(no_columns)._for_run(total)._prepared(size, None, dict))
     drawn = map_resamples(Task(_weights, schemes, seed, sizes=sizes, independent=independent), total)
     return tuple(drawn) if independent else drawn[0]
 

@@ -11,6 +11,8 @@ import numpy as np
 from jboot._core.tracing import require_concrete
 from jboot._inputs.options import describe
 
+_PLACES_FOR_A_ROW = 4  # a longer table would cost more than it saves
+
 
 class Coded(NamedTuple):
     codes: np.ndarray  # −1 where the label is missing
@@ -67,6 +69,27 @@ def _keeping(coded: Coded, levels: Any) -> Coded:
     return Coded(places[coded.codes], [coded.levels[i] for i in levels])
 
 
+def _places(values: np.ndarray) -> np.ndarray | None:
+    """Each number's place in a table, if they suit one."""
+    if not values.size or values.dtype.kind not in "iuf":
+        return None
+    low, high = values.min().item(), values.max().item()
+    if not (high - low < _PLACES_FOR_A_ROW * len(values) and max(high, -low) < 2**53):  # NaN fails too
+        return None
+    whole = values.astype(np.int64, copy=False)
+    return None if values.dtype.kind == "f" and (whole != values).any() else whole - int(low)
+
+
+def _factorise_by_table(values: np.ndarray, places: np.ndarray) -> Coded:
+    """Most labels are whole numbers in a short range, which need no sort."""
+    n = len(values)
+    table = np.full(places.max() + 1, n, np.int32)
+    np.minimum.at(table, places, np.arange(n, dtype=np.int32))
+    first_rows = np.sort(table[table < n])
+    table[places[first_rows]] = np.arange(len(first_rows))
+    return Coded(table[places], values[first_rows].tolist())
+
+
 def factorise(labels: Any, name: str, *, typed: bool = False) -> Coded:
     """Levels in order of first appearance. If `typed`, labels that differ only in type are distinct."""
     require_concrete(labels, name, "Build the scheme outside jit, or close over the labels as a NumPy array.")
@@ -82,6 +105,8 @@ def factorise(labels: Any, name: str, *, typed: bool = False) -> Coded:
                 f"{name} must hold hashable values, such as numbers, text or tuples, but got {describe(labels)}."
             ) from None
         return _keeping(coded, [i for i, level in enumerate(coded.levels) if not is_missing(level)])
+    if (places := _places(values)) is not None:
+        return _factorise_by_table(values, places)
     distinct, first, codes = np.unique(values, return_index=True, return_inverse=True)
     order = np.argsort(first)
     levels = list(distinct) if distinct.dtype.kind in "Mm" else distinct.tolist()

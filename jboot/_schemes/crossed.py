@@ -12,11 +12,10 @@ from jboot._core.gathers import take_shared
 from jboot._core.records import static
 from jboot._core.types import PyTree, Weights
 from jboot._driver.rewrites import spread_to_rows
-from jboot._inputs.labels import check_length
+from jboot._inputs.labels import check_length, encode_levels
 from jboot._random.counts import multinomial_counts
 from jboot._random.threefry import child_seed
 from jboot._schemes.base import Columns, Default, Draw, Lookup, Scheme, no_columns
-from jboot._schemes.codes import encode_design
 
 _CELLS_FOR_A_ROW = 2  # up to this many, weights for the whole table cost less than a gather for each factor
 
@@ -101,7 +100,7 @@ class Crossed(Scheme):
 
 
 def _factor(labels: Any, name: str) -> tuple[np.ndarray, int]:
-    codes, levels = encode_design(labels, name)
+    codes, levels = encode_levels(labels, name)
     if (count := len(levels)) < 2:
         raise ValueError(f"Each factor of Crossed needs two levels or more, but {name} has {count}. Leave it out.")
     return codes, count

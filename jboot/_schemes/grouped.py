@@ -9,11 +9,10 @@ from jboot._core.gathers import take
 from jboot._core.records import static
 from jboot._core.types import PyTree, Rows, Weights
 from jboot._driver.rewrites import summing_to_n
-from jboot._inputs.labels import check_length
+from jboot._inputs.labels import check_length, encode_levels
 from jboot._random.indices import indices_below
 from jboot._random.rows import tally
 from jboot._schemes.base import GUARDED, Columns, Default, Draw, Lookup, Scheme, check_scheme, no_columns
-from jboot._schemes.codes import encode_design
 from jboot._schemes.exchangeable import Efron, ExchangeableScheme
 from jboot._schemes.groups import Groups
 
@@ -45,7 +44,7 @@ class _Grouped(Scheme):
         check_length(self._codes, n, "labels")
 
     def _label(self, labels: Any) -> None:
-        codes = encode_design(labels, "labels").codes
+        codes = encode_levels(labels, "labels").codes
         order = np.argsort(codes, kind="stable").astype(np.int32)
         self._set(_codes=codes, _order=order, _sizes=np.bincount(codes).astype(np.int32))
 

@@ -11,12 +11,11 @@ from jboot._core.records import static
 from jboot._core.tracing import require_concrete
 from jboot._core.types import PyTree, Rows, Vector, Weights
 from jboot._driver.rewrites import spread_to_rows
-from jboot._inputs.labels import Coded, as_numpy, check_length
+from jboot._inputs.labels import Coded, as_numpy, check_length, encode_levels
 from jboot._inputs.options import describe
 from jboot._random.indices import indices_below
 from jboot._random.rows import tally
 from jboot._schemes.base import Columns, Default, Draw, Lookup, Scheme, no_columns
-from jboot._schemes.codes import encode_design
 
 _MOST_NAMED = 5  # strata, in one error
 
@@ -41,7 +40,7 @@ class _Given:
 
     @staticmethod
     def read(name: str, value: Any) -> Any:
-        return _read_population(value) if name == "population" else encode_design(value, name)
+        return _read_population(value) if name == "population" else encode_levels(value, name)
 
     def names(self) -> dict[str, str]:
         return {name: value for name, value in vars(self).items() if isinstance(value, str)}
@@ -70,7 +69,7 @@ def _number_clusters(strata: np.ndarray, clusters: np.ndarray) -> tuple[np.ndarr
     homes = np.empty(len(clusters), np.int32)
     homes[clusters] = strata
     if (homes[clusters] != strata).any():  # some label stands for a cluster in each of several strata
-        clusters = encode_design(clusters.astype(np.int64) * (strata.max() + 1) + strata, "clusters").codes
+        clusters = encode_levels(clusters.astype(np.int64) * (strata.max() + 1) + strata, "clusters").codes
         homes[clusters] = strata
     order = np.argsort(homes[: clusters.max() + 1], kind="stable")
     numbers = np.empty(len(order), np.int32)
