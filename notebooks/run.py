@@ -1,4 +1,7 @@
-"""Runs the notebooks from top to bottom. With --store, their outputs are saved in them."""
+"""Runs the notebooks from top to bottom. With --store, their outputs are saved in them.
+
+A BootstrapWarning is an error, so a cell that shows one on purpose must catch it.
+"""
 
 import argparse
 import pathlib
@@ -6,6 +9,9 @@ import time
 
 import nbformat
 from nbclient import NotebookClient
+
+# The kernel runs this before the first cell. PYTHONWARNINGS cannot name a category from an installed package.
+STRICT = "import warnings, jboot; warnings.simplefilter('error', jboot.BootstrapWarning); del warnings, jboot"
 
 
 def main() -> None:
@@ -16,7 +22,13 @@ def main() -> None:
     arguments = parser.parse_args()
     for path in arguments.paths:
         notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
-        NotebookClient(notebook, timeout=600, kernel_name="python3", record_timing=False).execute()
+        NotebookClient(
+            notebook,
+            timeout=600,
+            kernel_name="python3",
+            extra_arguments=[f"--IPKernelApp.exec_lines={STRICT}"],
+            record_timing=False,
+        ).execute()
         if arguments.store:
             for cell in (cell for cell in notebook.cells if cell.cell_type == "code"):
                 # Progress bars redraw their line with carriage returns, and leave nothing worth keeping.
