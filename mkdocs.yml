@@ -9,6 +9,7 @@ nav:
   - Frames, groups and names: frames.md
   - Choosing an interval: intervals.md
   - Choosing a scheme: schemes.md
+  - Testing hypotheses: testing.md
   - Regression: regression.md
   - Censored data and quantile regression: survival.md
   - Judging models: evaluation.md

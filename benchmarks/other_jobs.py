@@ -128,10 +128,17 @@ def plain_jobs() -> list[Workload]:
     ]
 
 
+def host_job() -> Workload:
+    x, options = skewed(1000), {"n_resamples": 2000, "method": "percentile", "vectorized": False, "rng": 0}
+    peer = "SciPy, not vectorised", lambda: scipy.stats.bootstrap((x,), np.median, **options).confidence_interval
+    return interval_job("`host(np.median)`", jboot.host(np.median), x, 2000, "percentile", peer, 0.9)
+
+
 def other_jobs() -> list[Workload]:
     return [
         *small_jobs(),
         *plain_jobs(),
+        host_job(),
         permutation_job(),
         *stationary_jobs(),
         *cluster_jobs(),
