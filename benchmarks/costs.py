@@ -50,7 +50,7 @@ def scheme_costs() -> Iterator[Row]:
 
 def _bca(estimator: Any, n: int, count: int) -> Callable[[], Any]:
     x = skewed(n)
-    return lambda: jboot.bootstrap(0, estimator, x, count).interval()
+    return lambda: jboot.bootstrap(0, estimator, x, count).interval(0.95, "bca")
 
 
 def _value_and_gradient(function: Callable[[Any], Any], x: Any) -> tuple[Callable[[], Any], Callable[[], Any]]:
@@ -94,7 +94,11 @@ def ratios() -> Iterator[Row]:
             *(functools.partial(run, long) for run in (jax.jit(std_error), std_error)),
         ),
         ("gradient over value, standard error of `std`", 4, *gradient_of(jboot.Result.std_error, stats.std)),
-        ("gradient over value, BCa limit of `mean`", 4, *gradient_of(lambda r: r.interval().high, stats.mean)),
+        (
+            "gradient over value, BCa limit of `mean`",
+            4,
+            *gradient_of(lambda r: r.interval(0.95, "bca").high, stats.mean),
+        ),
         ("gradient over value, penalty of `ols`", 4, *_value_and_gradient(penalty, y)),
         ("plain `Subsample(100)`, n = 100,000 over n = 1,000", 2, subsample(100_000), subsample(1000)),
         ("a streamed cell over one in memory", 1.5, stream, lambda: jboot.bootstrap(0, stats.mean, joined, 1000)),
@@ -131,7 +135,12 @@ _MEMORY_JOBS = [
     (
         "n = 20, B = 10⁸, standard error and BCa",
         2000,
-        "(lambda r: (r.std_error(), r.interval()))(jboot.bootstrap(0, stats.mean, rng.normal(size=20), 10**8))",
+        "(r := jboot.bootstrap(0, stats.mean, rng.normal(size=20), 10**8)).std_error(), r.interval(0.95, 'bca')",
+    ),
+    (
+        "the same, with the default interval",
+        2000,
+        "jboot.bootstrap(0, stats.mean, rng.normal(size=20), 10**8).interval()",
     ),
     (
         "a stream of 10⁶ rows, B = 1,000",
@@ -143,5 +152,5 @@ _MEMORY_JOBS = [
 
 def memory() -> Iterator[Row]:
     for name, most, code in _MEMORY_JOBS:
-        out = in_new_process(f"{_START}jax.block_until_ready({code})")
+        out = in_new_process(f"{_START}jax.block_until_ready([{code}])")
         yield [name, f"{most:,} MB", against(f"{out['peak']:,.0f} MB", not out["peak"] > most), f"{out['whole']:.1f} s"]

@@ -12,7 +12,7 @@ from benchmarks.problems import OTHERS, TEXTBOOK, Problem
 from benchmarks.timing import print_table
 from jboot import stats
 
-RUNS, FEWER_RUNS, FEWEST_RUNS = 10_000, 4000, 1000  # calibration costs 200 times as much
+RUNS, CALIBRATED_RUNS = 4000, 1000  # calibration costs 200 times as much
 METHODS = ["auto", "guarded", "normal", "percentile", "basic", "bc", "bca"]
 METHODS += ["symmetric", "studentized", "symmetric_studentized"]
 Cell = tuple[float, float]  # the coverage in %, and the mean length
@@ -33,7 +33,7 @@ def by_jboot(problem: Problem, methods: Sequence[str], runs: int) -> dict[str, C
 
 
 def by_scipy(problem: Problem) -> Cell:
-    columns = jax.tree.leaves(jboot.simulate(0, problem.sample, FEWER_RUNS))
+    columns = jax.tree.leaves(jboot.simulate(0, problem.sample, RUNS))
     options = {"n_resamples": 999, "paired": True, "rng": np.random.default_rng(0)}
     samples = zip(*(np.asarray(column, float) for column in columns), strict=True)
     results = (scipy.stats.bootstrap(sample, IN_NUMPY[problem.estimator], **options) for sample in samples)
@@ -51,7 +51,7 @@ def shown(cells: Sequence[Cell]) -> list[str]:
 
 def every_method() -> Iterator[list[str]]:
     studies = [
-        by_jboot(p, METHODS, RUNS) | by_jboot(p, ["calibrated"], FEWEST_RUNS) | {"SciPy's default": by_scipy(p)}
+        by_jboot(p, METHODS, RUNS) | by_jboot(p, ["calibrated"], CALIBRATED_RUNS) | {"SciPy's default": by_scipy(p)}
         for p in TEXTBOOK.values()
     ]
     for method in studies[0]:
@@ -63,7 +63,7 @@ def more_problems() -> Iterator[list[str]]:
     table = []
     for name, problem in OTHERS.items():
         former = "basic" if isinstance(problem.scheme, jboot.schemes.Wild | jboot.schemes.Residual) else "bca"
-        table.append(list(by_jboot(problem, ["auto", former], FEWER_RUNS).values()))
+        table.append(list(by_jboot(problem, ["auto", former], RUNS).values()))
         yield [name, *shown(table[-1])]
     yield ["mean miss", *map(mean_miss, zip(*table, strict=True))]
 
