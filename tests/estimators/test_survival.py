@@ -203,6 +203,20 @@ def test_a_bootstrap_refits_under_each_resamples_weights():
     close(result.replicates, [efron(*data, w) for w in np.asarray(jboot.weights(0, N, 5, scheme=scheme))], rtol=1e-7)
 
 
+def test_groups_and_sample_weights_reach_the_curve_and_the_fit():
+    x, time, event = sample()
+    weights, group = np.random.default_rng(1).uniform(0.5, 2, N), (np.arange(N) >= 33).astype(int)
+
+    def both(data, w):
+        return {"curve": CURVE(data[1:], w), "cox": survival.cox(data, w)}
+
+    result = jboot.bootstrap(0, both, (x, time, event), 5, by=group, sample_weight=weights, scheme=schemes.Bayesian())
+    for g in (0, 1):
+        rows = [column[group == g] for column in (x, time, event, weights)]
+        close(result.estimate["curve"][g], [product_limit(*rows[1:], t) for t in TIMES])
+        close(result.estimate["cox"][g], efron(*rows), rtol=1e-7)
+
+
 def test_bad_input_is_refused_or_under_a_trace_is_nan():
     x, time, event = sample()
     for cause, data in [("status == 2", (time, event + 1)), ("negative", (time - 1, event))]:
