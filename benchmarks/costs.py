@@ -116,7 +116,11 @@ def ratios() -> Iterator[Row]:
 
 _START = "import jax, numpy as np, jboot\nfrom jboot import regression, stats\nrng = np.random.default_rng(0)\n"
 _MEMORY_JOBS = [
-    ("n = 100,000, B = 5,000, BCa", 900, "jboot.bootstrap(0, stats.std, rng.normal(size=100_000), 5000).interval()"),
+    (
+        "n = 100,000, B = 5,000, BCa",
+        900,
+        "jboot.bootstrap(0, stats.std, rng.normal(size=100_000), 5000).interval(0.95, 'bca')",
+    ),
     (
         "the same, gradient of the standard error",
         900,

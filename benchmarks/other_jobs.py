@@ -129,8 +129,8 @@ def plain_jobs() -> list[Workload]:
 
 
 def host_job() -> Workload:
-    x, options = skewed(1000), {"n_resamples": 2000, "method": "percentile", "vectorized": False, "rng": 0}
-    peer = "SciPy, not vectorised", lambda: scipy.stats.bootstrap((x,), np.median, **options).confidence_interval
+    x = skewed(1000)
+    peer = by_scipy(x, np.median, 2000, "percentile", vectorized=False)
     return interval_job("`host(np.median)`", jboot.host(np.median), x, 2000, "percentile", peer, 0.9)
 
 

@@ -62,10 +62,11 @@ def by_foostrap(x: np.ndarray, statistic: str, count: int, method: str) -> tuple
     return "foostrap", lambda: foostrap(x, statistic=statistic, boot_samples=count, ci_method=method, random_state=0).ci
 
 
-def by_scipy(x: np.ndarray, statistic: Any, count: int, method: str) -> tuple[str, Any]:
-    batch = 100 if len(x) > 100 else None  # whichever is faster
-    options = {"n_resamples": count, "batch": batch, "method": method, "vectorized": True, "rng": 0}
-    return "SciPy", lambda: scipy.stats.bootstrap((x,), statistic, **options).confidence_interval
+def by_scipy(x: np.ndarray, statistic: Any, count: int, method: str, *, vectorized: bool = True) -> tuple[str, Any]:
+    batch = 100 if vectorized and len(x) > 100 else None  # whichever is faster
+    options = {"n_resamples": count, "batch": batch, "method": method, "vectorized": vectorized, "rng": 0}
+    name = "SciPy" if vectorized else "SciPy, not vectorised"
+    return name, lambda: scipy.stats.bootstrap((x,), statistic, **options).confidence_interval
 
 
 def by_arch(
