@@ -1,10 +1,10 @@
 """Weighted regression estimators on `(x, y)`, tests under the null, and prediction intervals."""
 
 from jboot._bootstrap.prediction import prediction_interval
-from jboot._estimators.glm import logistic, poisson
-from jboot._estimators.least_squares import add_intercept, ols, ridge
-from jboot._estimators.m_estimator import m_estimator
-from jboot._estimators.quantile_regression import quantile
+from jboot._built_in.glm import logistic, poisson
+from jboot._built_in.least_squares import add_intercept, ols, ridge
+from jboot._built_in.m_estimator import m_estimator
+from jboot._built_in.quantile_regression import quantile
 from jboot._hypothesis.hypothesis import HypothesisTest
 from jboot._hypothesis.regression_tests import f_test, lr_test
 from jboot._hypothesis.wild_t import CoefficientTest, wild_test

@@ -15,7 +15,7 @@ import scipy.stats
 from jboot._driver.footprint import measure
 from jboot._driver.plan import Execution, make_plan
 from jboot._driver.program import Program, Trace
-from jboot._functions.tasks import analyse
+from jboot._tracing.tasks import analyse
 
 SKEWED = np.random.default_rng(0).exponential(size=30)
 FIVE = np.array([1.0, 2.0, 3.0, 4.0, 20.0])

@@ -7,7 +7,18 @@ import jboot
 from tests.support import run_python
 
 LAYERS = [
-    *("_core", "_random", "_inputs", "_functions", "_driver", "_reductions", "_estimators", "_schemes", "_report"),
+    *(
+        "_core",
+        "_random",
+        "_inputs",
+        "_tracing",
+        "_functions",
+        "_driver",
+        "_reductions",
+        "_built_in",
+        "_schemes",
+        "_report",
+    ),
     *("_influence", "_bootstrap", "_hypothesis", "_learn"),
 ]
 ROOT = pathlib.Path(jboot.__file__).parent

@@ -16,7 +16,6 @@ from jboot._driver.devices import replicated
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import as_execution
 from jboot._functions.estimators import as_estimator
-from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import named_leaves
@@ -30,6 +29,7 @@ from jboot._schemes.base import SCALINGS, Default, Scheme, no_columns
 from jboot._schemes.modifiers import scheme_for_groups, with_sample_weight
 from jboot._schemes.problem import as_schemes, make_resampler, prepare, warn_of_nan
 from jboot._schemes.resampler import Resampler, draws, require_plain_form, require_weights
+from jboot._tracing.tasks import Task
 
 # The estimate has noise of its own, which any method that compares it with the replicates would take for a bias.
 _WITH_A_KEY = Default("normal", expand=True)

@@ -15,7 +15,7 @@ from jboot._functions.partition import Partition
 from jboot._inputs.containers import frame_columns
 from jboot._report.names import component_names, some_of, without_axes
 
-_REGRESSIONS = {f"jboot._estimators.{name}" for name in ("least_squares", "glm", "quantile_regression", "cox")}
+_REGRESSIONS = {f"jboot._built_in.{name}" for name in ("least_squares", "glm", "quantile_regression", "cox")}
 
 
 def _design_columns(function: Any, data: Any) -> list[Any] | None:

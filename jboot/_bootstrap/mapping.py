@@ -11,8 +11,8 @@ from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution
 from jboot._driver.program import Outputs
 from jboot._functions.estimators import as_statistic
-from jboot._functions.function import AnyFunction
-from jboot._functions.tasks import Task
+from jboot._tracing.function import AnyFunction
+from jboot._tracing.tasks import Task
 
 
 def _mapped(function: AnyFunction, estimate: PyTree, replicates: PyTree, b: Index) -> PyTree:

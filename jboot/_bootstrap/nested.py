@@ -12,7 +12,6 @@ from jboot._core.types import Index, Matrix, Rows, Seed, Vector, Weights
 from jboot._driver.driver import map_resamples
 from jboot._driver.estimates import map_estimator
 from jboot._functions.estimators import Estimator
-from jboot._functions.tasks import Task
 from jboot._influence.by_group import delta_method, jackknife_spread
 from jboot._inputs.data import Samples
 from jboot._random.indices import indices
@@ -23,6 +22,7 @@ from jboot._reductions.moments import deviation
 from jboot._schemes.base import Draw, Scheme
 from jboot._schemes.groups import Groups
 from jboot._schemes.resampler import Resampler, draws, require_plain_form
+from jboot._tracing.tasks import Task
 
 
 def _expand(counts: Vector, total: int) -> Rows:

@@ -6,13 +6,12 @@ import jax
 from jax import Array
 
 from jboot._bootstrap.bootstrap import from_replicates
+from jboot._built_in.arguments import as_matrix
+from jboot._built_in.least_squares import ols, read_regression
+from jboot._built_in.linalg import orthonormal, project_out
 from jboot._core.tracing import library_call
 from jboot._core.types import Index, Key, Matrix, Seed, Vector
 from jboot._driver.driver import map_resamples
-from jboot._estimators.arguments import as_matrix
-from jboot._estimators.least_squares import ols, read_regression
-from jboot._estimators.linalg import orthonormal, project_out
-from jboot._functions.tasks import Task, compiled
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays, match_columns
 from jboot._inputs.keys import as_seed
@@ -21,6 +20,7 @@ from jboot._reductions.limits import Interval
 from jboot._schemes.base import Draw
 from jboot._schemes.residual import modified
 from jboot._schemes.response import redraw
+from jboot._tracing.tasks import Task, compiled
 
 
 def _predicted(x: Matrix, y: Vector, x_new: Matrix, seed: Seed, b: Index) -> Vector:

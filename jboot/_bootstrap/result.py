@@ -18,8 +18,6 @@ from jboot._core.numerics import float_dtype, ravel_on_host
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete, is_eager, library_call, require_concrete, to_device
 from jboot._core.types import PyTree
-from jboot._functions.function import as_function
-from jboot._functions.tasks import Task
 from jboot._influence.influence import count_components
 from jboot._inputs import options
 from jboot._reductions import distribution, limits
@@ -29,6 +27,8 @@ from jboot._reductions.distribution import Distribution, like_estimate, per_comp
 from jboot._reductions.limits import Interval
 from jboot._report.names import Names, names_of, without_axes
 from jboot._report.summary import Summary, summarise
+from jboot._tracing.function import as_function
+from jboot._tracing.tasks import Task
 
 
 class Result(Record):

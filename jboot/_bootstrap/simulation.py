@@ -17,9 +17,7 @@ from jboot._core.types import Index, Key, PyTree, Seed, Vector
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import as_execution
 from jboot._driver.program import Outputs
-from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.inspection import warn_unless_random
-from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import as_numbers
@@ -30,6 +28,8 @@ from jboot._reductions.intervals import METHODS
 from jboot._reductions.limits import Interval
 from jboot._report.coverage import Study
 from jboot._schemes.base import Scheme
+from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.tasks import Task
 
 
 def _checked_random(function: Any, name: str) -> AnyFunction:

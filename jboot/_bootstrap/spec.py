@@ -19,10 +19,8 @@ from jboot._driver.estimates import Estimates
 from jboot._driver.plan import Execution
 from jboot._driver.program import Outputs
 from jboot._functions.estimators import Estimator, as_estimator
-from jboot._functions.function import functions_in, with_functions
 from jboot._functions.host_setup import with_layout
 from jboot._functions.inspection import Gradient, weight_gradient
-from jboot._functions.tasks import Task, compiled
 from jboot._influence.by_group import delta_method, jackknife_acceleration
 from jboot._influence.influence import NO_GRADIENT, all_finite, count_components
 from jboot._inputs.data import Samples
@@ -33,6 +31,8 @@ from jboot._reductions.moments import deviation
 from jboot._schemes.modifiers import with_groups, with_sample_weight
 from jboot._schemes.problem import checked_estimator, estimate_and_replicates
 from jboot._schemes.resampler import Resampler, require_weights
+from jboot._tracing.function import functions_in, with_functions
+from jboot._tracing.tasks import Task, compiled
 
 _COMPARED = 1000  # replicates, from whose spread comes the tolerance for a changed function
 _std_error_at = compiled(std_error_at)

@@ -21,9 +21,7 @@ from jboot._driver import devices
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution, as_execution
 from jboot._driver.progress import progress_bar
-from jboot._functions.function import as_function, require_callable
 from jboot._functions.inspection import by_column
-from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.batches import Blocks, checked_batches
 from jboot._inputs.containers import as_arrays
@@ -38,6 +36,8 @@ from jboot._reductions.moments import deviation, root_mean_square
 from jboot._schemes.base import Default, Draw
 from jboot._schemes.independent import Poisson
 from jboot._schemes.precision_check import check_function_precision
+from jboot._tracing.function import as_function, require_callable
+from jboot._tracing.tasks import Task
 
 _BLOCK_CELLS = 2**25  # enough that a call's fixed cost is small
 _SEGMENT = 2**30  # rows that share a seed, since the generator counts rows in 32 bits

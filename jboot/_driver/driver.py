@@ -18,9 +18,8 @@ from jboot._driver.plan import Execution, Machine, Plan, make_plan
 from jboot._driver.program import Outputs, Program, Trace
 from jboot._driver.progress import progress_bar
 from jboot._driver.threads import run_on_threads
-from jboot._functions.fingerprint import OWN_PREFIX
-from jboot._functions.tasks import Task, analyse
 from jboot._random.twins import is_native
+from jboot._tracing.tasks import Task, analyse, as_own_call
 
 
 @cached
@@ -54,8 +53,7 @@ def _transformable(trace: Trace, count: int, execution: Execution, device: Any) 
         shared, once = devices.on_every_device(program.prepare, execution.mesh)(arguments)
         return Outputs(*skipping_failures(resamples, shared), once)
 
-    run.__name__ = OWN_PREFIX + "resamples"
-    return jax.jit(run)
+    return jax.jit(as_own_call(run, "resamples"))
 
 
 def _suits_threads(trace: Trace, where: devices.Placement) -> bool:

@@ -18,8 +18,8 @@ from jboot._driver.plan import Execution
 from jboot._driver.progress import progress_bar
 from jboot._functions.estimators import Estimator
 from jboot._functions.host_results import Collector
-from jboot._functions.tasks import Task, compiled
 from jboot._inputs.data import Samples
+from jboot._tracing.tasks import Task, compiled
 
 _CHUNK_CELLS = 2**20  # drawn at a time for a host function
 

@@ -8,8 +8,8 @@ from typing import Any
 import jax
 
 from jboot._driver.program import Program
-from jboot._functions.steps import Slot, Step, is_literal
 from jboot._random.twins import Twin, is_native
+from jboot._tracing.steps import Slot, Step, is_literal
 
 _PANEL = 16  # a narrower matrix costs as much to multiply; allowing for it halves the time of long, thin products
 _PRODUCTS_IN_A_CELL = 32  # a matrix product does this many multiplications in the time of one elementwise step

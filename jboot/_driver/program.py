@@ -6,7 +6,7 @@ So an estimator or a scheme is written as one plain function, and needs no separ
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,8 +19,9 @@ from jboot._core.types import Index, PyTree
 from jboot._driver import devices, rewrites
 from jboot._driver.fallbacks import any_in_batch
 from jboot._driver.rewrites import Spread
-from jboot._functions.steps import Inliner, Slot, Step, Value, abstract, evaluate, needed_for, primitives_in, slots
-from jboot._functions.tasks import Shapes
+from jboot._tracing.marks import Mark, mark_of
+from jboot._tracing.steps import Inliner, Slot, Step, Value, abstract, evaluate, needed_for, primitives_in, slots
+from jboot._tracing.tasks import Shapes
 
 _FREE_TO_REPEAT = {"broadcast_in_dim", "iota"}  # fused where they are used, but real memory if hoisted
 
@@ -65,9 +66,10 @@ class _Rewriter(Inliner):
 
     def add(self, step: Step) -> Sequence[Value]:
         if step.name == "jit":
-            outputs = self.inline(step.params["jaxpr"], step.inputs)
-            self._note_mark(step.params["name"], step.inputs, outputs)
-            return outputs
+            return self.inline(step.params["jaxpr"], step.inputs)
+        if (mark := mark_of(step)) is not None:
+            self._note(mark, *step.inputs)
+            return step.inputs[:1]
         if (cheaper := self._cheaper(step)) is not None:
             return cheaper
         flags = next((self._flags_behind.get(slot) for slot in slots(step.inputs[:1])), None)
@@ -89,14 +91,14 @@ class _Rewriter(Inliner):
     def _varies(self, values: Iterable[Value]) -> bool:
         return not self.varying.isdisjoint(slots(values))
 
-    def _note_mark(self, name: str, inputs: Sequence[Value], outputs: Sequence[Value]) -> None:
-        # Under a `vmap` inside the task, the output is no longer one resample's weights.
-        if [slot.aval.ndim for slot in slots(outputs)] != [1]:
+    def _note(self, mark: Hashable, value: Value, *evidence: Value) -> None:
+        # Under a `vmap` inside the task, the value is no longer one resample's weights.
+        if not isinstance(value, Slot) or value.aval.ndim != 1:
             return
-        if name == rewrites.SUMMING_TO_N:
-            self._summing_to_n.update(slots(outputs))
-        if name == rewrites.SPREAD and len(inputs) == 2 and not self._varies(inputs[1:]):
-            self._spreads[next(slots(outputs))] = Spread(*inputs)
+        if mark is Mark.SUMS_TO_N:
+            self._summing_to_n.add(value)
+        if mark is Mark.SPREAD and not self._varies(evidence[1:]):
+            self._spreads[value] = Spread(*evidence)
 
     def _call(self, step: Step, function: Callable[..., Any], *arguments: Any) -> Any:
         """Adds the steps of a function, under the settings of the step that it stands for."""
@@ -115,7 +117,7 @@ class _Rewriter(Inliner):
         for side, value in enumerate(inputs):
             if isinstance(value, Slot) and value in self._spreads:
                 others = inputs[:side] + inputs[side + 1 :]
-                if function := rewrites.by_groups(step, side, self._varies(others)):
+                if function := rewrites.by_units(step, side, self._varies(others)):
                     found = self._call(step, function, self._spreads[value], *others)
                     if not isinstance(found, Spread):
                         return [found]

@@ -1,10 +1,10 @@
 """Steps that `Program` replaces by cheaper ones with the same values.
 
-A sampler marks its weights by drawing them through a function here, which shortens the sums that read them:
+A sampler marks its weights, which shortens the sums that read them:
 
 - Counts of n draws add up to n. Not adding them takes a tenth off a mean.
-- `w[groups] @ x` is `w @ totals(x)`, and the totals are the same for every resample. So a resample costs as much as
-  its groups, not its rows. That still holds after a product with fixed weights, or with a scalar.
+- `w[units] @ x` is `w @ totals(x)`, and the totals are the same for every resample. So a resample costs as much as
+  its units, not its rows. That still holds after a product with fixed weights, or with a scalar.
 
 And on a CPU, where XLA sorts at 100 ns an element or more, a sort becomes the native `argsort` and a gather.
 """
@@ -20,70 +20,57 @@ from jax import Array, lax
 
 from jboot._core.gathers import take, take_shared
 from jboot._core.types import Rows, Scalar, Vector, Weights
-from jboot._functions.steps import Inliner, Slot, Step, evaluate
 from jboot._random.rows import argsort, repeat
+from jboot._tracing.marks import Mark, marked
+from jboot._tracing.steps import Inliner, Slot, Step, evaluate
 
-SUMMING_TO_N, SPREAD = "_summing_to_n", "_weights_of_groups"  # the names by which a traced program shows the marks
 _PIECE = 1024  # rows. A total is added up row by row, so in 32 bits a longer one would lose digits
 _GOLDEN = np.uint32(0x9E3779B9)  # 2³² over the golden ratio, whose multiples fill the range evenly
 
 
-def summing_to_n(draw: Callable[[], Weights]) -> Weights:
-    """Weights whose sum is exactly their number."""
-
-    def _summing_to_n() -> Weights:
-        return draw()
-
-    return jax.jit(_summing_to_n)()
+def spread_to_rows(weights: Vector, units: Rows) -> Weights:
+    """Gives each row its unit's weight."""
+    # Under the user's `jit` the units are constants, and XLA would take seconds to fold sums over them.
+    units = lax.optimization_barrier(units)
+    return marked(take_shared(weights, units), Mark.SPREAD, weights, units)
 
 
-@jax.jit
-def _weights_of_groups(weights: Vector, groups: Rows) -> Weights:
-    return take_shared(weights, groups)
-
-
-def spread_to_rows(weights: Vector, groups: Rows) -> Weights:
-    """Gives each row its group's weight."""
-    # Under the user's `jit` the groups are constants, and XLA would take seconds to fold sums over them.
-    return _weights_of_groups(weights, lax.optimization_barrier(groups))
-
-
-def group_totals(values: Array, groups: Rows, count: int) -> Array:
-    """The sum of each group's rows. A large group is dealt into pieces, which are added up first."""
-    n = len(groups)
+def unit_totals(values: Array, units: Rows, count: int) -> Array:
+    """The sum of each unit's rows. A large unit is dealt into pieces, which are added up first."""
+    n = len(units)
     if n <= _PIECE or values.dtype.itemsize > 4:
-        return jax.ops.segment_sum(values, groups, count)
-    n_pieces, room = jnp.bincount(groups, length=count).astype(jnp.int32) // _PIECE + 1, count + n // _PIECE
+        return jax.ops.segment_sum(values, units, count)
+    n_pieces, room = jnp.bincount(units, length=count).astype(jnp.int32) // _PIECE + 1, count + n // _PIECE
     # A hash of the row's number picks its piece, which needs no sort, whatever the order of the rows.
     fraction = (lax.iota(np.uint32, n) * _GOLDEN) >> 16
-    within = (fraction * take(n_pieces, groups).astype(np.uint32)) >> 16
-    pieces = take(jnp.cumsum(n_pieces, dtype=jnp.int32), groups) - 1 - within.astype(jnp.int32)
+    within = (fraction * take(n_pieces, units).astype(np.uint32)) >> 16
+    pieces = take(jnp.cumsum(n_pieces, dtype=jnp.int32), units) - 1 - within.astype(jnp.int32)
     owners = repeat(lax.iota(jnp.int32, count), n_pieces, room)
     return jax.ops.segment_sum(jax.ops.segment_sum(values, pieces, room), owners, count)
 
 
 class Spread(NamedTuple):
-    """The rows' weights as `weights[groups] * factor`. Only `weights` differs between resamples."""
+    """The rows' weights as `weights[units] * factor`. Only `weights` differs between resamples."""
 
     weights: Any
-    groups: Any
+    units: Any
     factor: Any = None
 
     def rows(self) -> Weights:
-        spread = take_shared(self.weights, self.groups)
+        spread = take_shared(self.weights, self.units)
         return spread if self.factor is None else spread * self.factor
 
     def sum(self) -> Scalar:
         count = len(self.weights)
         if self.factor is None:
-            return (self.weights * jnp.bincount(self.groups, length=count).astype(self.weights.dtype)).sum()
-        return (self.weights * group_totals(self.factor, self.groups, count)).sum()
+            return (self.weights * jnp.bincount(self.units, length=count).astype(self.weights.dtype)).sum()
+        return (self.weights * unit_totals(self.factor, self.units, count)).sum()
 
     def dot(self, other: Array, *, axis: int, precision: Any) -> Array:
         other = jnp.moveaxis(other, axis, 0)
         if self.factor is not None:
             other = other * lax.broadcast_in_dim(self.factor, other.shape, (0,))
-        totals = group_totals(other, self.groups, len(self.weights))
+        totals = unit_totals(other, self.units, len(self.weights))
         return lax.dot_general(self.weights, totals, (((0,), (0,)), ((), ())), precision)
 
     def scaled(self, other: Array, *, operation: Callable[[Array, Array], Array]) -> "Spread":
@@ -102,7 +89,7 @@ def is_sum(step: Step) -> bool:
     return step.name == "reduce_sum" and tuple(step.params["axes"]) == (0,)
 
 
-def by_groups(step: Step, side: int, other_varies: bool) -> Callable[..., Array | Spread] | None:
+def by_units(step: Step, side: int, other_varies: bool) -> Callable[..., Array | Spread] | None:
     """What may stand for a step whose operand `side` is a `Spread`. It takes that, and any other operand."""
     if is_sum(step):
         return Spread.sum

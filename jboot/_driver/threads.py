@@ -23,8 +23,8 @@ from jboot._driver.loop import Loop, Part
 from jboot._driver.plan import Plan
 from jboot._driver.program import Outputs, Program
 from jboot._driver.progress import Report
-from jboot._functions.steps import abstract
 from jboot._random.twins import on_one_core
+from jboot._tracing.steps import abstract
 
 
 @functools.cache

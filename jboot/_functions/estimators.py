@@ -15,16 +15,16 @@ from jboot._core.gathers import take_rows
 from jboot._core.numerics import along_rows, float_dtype
 from jboot._core.records import Record, static
 from jboot._core.types import Index, PyTree, Seed, Weights
-from jboot._functions.function import AnyFunction, FixedFunction, as_function
-from jboot._functions.hints import ESTIMATOR
 from jboot._functions.host import Host
-from jboot._functions.model_trees import without_library_settings
-from jboot._functions.parameters import KeyLast, requires_key, weights_parameter
 from jboot._functions.partition import Bucket, Partition
 from jboot._inputs.data import Samples
 from jboot._inputs.options import describe
 from jboot._inputs.text import refuse_non_numeric
 from jboot._random.threefry import Purpose, child_seed, own_key
+from jboot._tracing.function import AnyFunction, FixedFunction, as_function
+from jboot._tracing.hints import ESTIMATOR
+from jboot._tracing.model_trees import without_library_settings
+from jboot._tracing.parameters import KeyLast, requires_key, weights_parameter
 
 _FASTER_UNWEIGHTED: list[Callable[..., Any]] = []
 

@@ -13,13 +13,13 @@ from jboot._core.callbacks import call_on_host
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
-from jboot._functions.fingerprint import Keyed
-from jboot._functions.function import require_callable
 from jboot._functions.host_data import HostData
 from jboot._functions.host_results import Collector, Layout, as_output, warn_if_shuffled
-from jboot._functions.parameters import parameter_among, requires_key, weights_parameter
 from jboot._inputs import options
 from jboot._inputs.untraced import for_numpy
+from jboot._tracing.fingerprint import Hashed
+from jboot._tracing.function import require_callable
+from jboot._tracing.parameters import parameter_among, requires_key, weights_parameter
 
 
 def _repeated(data: PyTree, counts: np.ndarray) -> PyTree:
@@ -30,7 +30,7 @@ def _repeated(data: PyTree, counts: np.ndarray) -> PyTree:
 
 @dataclasses.dataclass(frozen=True)
 class Host:
-    function: Keyed
+    function: Hashed
     unpack: bool = False
     frame: bool = False
     layout: Layout | None = None
@@ -138,6 +138,6 @@ def host(
         3.0
     """
     require_callable(function, "function")
-    given = function if isinstance(function, Host) else Host(Keyed(function))
+    given = function if isinstance(function, Host) else Host(Hashed(function))
     unpack, frame = options.flag("unpack", unpack) or given.unpack, options.flag("frame", frame) or given.frame
     return Host(given.function, unpack, frame, given.layout if like is None else Layout.of(like))

@@ -12,17 +12,17 @@ from jboot._core.alerts import warn
 from jboot._core.numerics import leaves_like
 from jboot._core.tracing import is_concrete
 from jboot._functions.estimators import Estimator
-from jboot._functions.hints import read_as_weighted
 from jboot._functions.host import Host
 from jboot._functions.host_data import host_data
 from jboot._functions.host_results import Layout
-from jboot._functions.parameters import WEIGHT_NAMES
 from jboot._functions.partition import Partition
 from jboot._inputs.containers import frame_columns, is_given_whole
 from jboot._inputs.data import Samples
 from jboot._inputs.loading import IsRead, Loaded, keep_rows
 from jboot._inputs.text import columns_of, is_non_numeric
 from jboot._inputs.untraced import for_numpy, leaves_taken
+from jboot._tracing.hints import read_as_weighted
+from jboot._tracing.parameters import WEIGHT_NAMES
 
 
 def _are_frames(loaded: Loaded) -> list[bool]:

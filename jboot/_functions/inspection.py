@@ -8,19 +8,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jboot._core.alerts import warn
 from jboot._core.types import PyTree
 from jboot._functions.estimators import Estimator
-from jboot._functions.fingerprint import is_own_call
-from jboot._functions.function import AnyFunction, FixedFunction
-from jboot._functions.parameters import reads_parameter
-from jboot._functions.steps import Step, body_of, calls_in, inputs_read, primitives_in
-from jboot._functions.tasks import Task, cached_by_shape
 from jboot._inputs.data import Samples, named_leaves
 from jboot._inputs.loading import IsRead
 from jboot._inputs.text import columns_of, is_non_numeric
+from jboot._tracing.function import AnyFunction, FixedFunction
+from jboot._tracing.marks import Mark
+from jboot._tracing.parameters import reads_parameter
+from jboot._tracing.steps import Step, body_of, inputs_read, is_own_call, marks_in, primitives_in
+from jboot._tracing.tasks import Task, cached_by_shape
 
 _GROWING = {"mul", "dot_general", "reduce_sum", "reduce_prod", "cumsum", "cumprod", "integer_pow", "square", "pow"}
 
@@ -93,12 +92,6 @@ class Gradient(enum.Enum):
     SMOOTH = enum.auto()
 
 
-@jax.jit
-def with_rough_gradient(value: Array) -> Array:
-    """The value itself. The traced program shows this function's name."""
-    return value
-
-
 def weight_gradient(estimator: Estimator, samples: Samples) -> Gradient:
     """There is one if reverse mode works, and each leaf that depends on the weights has a derivative in them."""
     return _weight_gradient(estimator, samples) if estimator.weighted and estimator.host is None else Gradient.NONE
@@ -121,7 +114,7 @@ def _weight_gradient(estimator: Estimator, samples: Samples) -> Gradient:
     varies = [any(read[-len(samples.parts) :]) for read in _read_by_each(forward)]
     if not (any(varies) and all(has for has, needs in zip(backward, varies, strict=True) if needs)):
         return Gradient.NONE
-    return Gradient.ROUGH if "with_rough_gradient" in calls_in(forward) else Gradient.SMOOTH
+    return Gradient.ROUGH if Mark.ROUGH_GRADIENT in marks_in(forward) else Gradient.SMOOTH
 
 
 @cached_by_shape

@@ -9,10 +9,10 @@ from jboot._core.numerics import epsilon, float_dtype, ravel
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix
 from jboot._functions.estimators import Estimator
-from jboot._functions.function import FixedFunction, with_functions
 from jboot._functions.partition import Bucket, padded_widths
-from jboot._functions.tasks import compiled
 from jboot._inputs.data import Samples
+from jboot._tracing.function import FixedFunction, with_functions
+from jboot._tracing.tasks import compiled
 
 _FEW_SIZES = 4  # it costs no more to compile for each of these than to try padding
 _LEAST_TRIALS = 8

@@ -17,7 +17,7 @@ from jboot._core.gathers import take_shared
 from jboot._core.numerics import PADDING, float_dtype
 from jboot._core.records import Record, static
 from jboot._core.types import PyTree, Rows, Weights
-from jboot._functions.function import UnreadError
+from jboot._tracing.function import UnreadError
 
 FEW_GROUPS = 4  # under a scheme, so few are not vmapped, which would hide their clusters from the driver's rewrites
 _WASTE = 0.1  # of the rows: the padding that it is worth adding, to have fewer buckets to compile

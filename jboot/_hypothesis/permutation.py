@@ -19,9 +19,6 @@ from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import Index, Key, PyTree, Rows, Seed, Vector
 from jboot._driver.estimates import Resample, map_estimator
 from jboot._functions.estimators import Estimator, as_estimator
-from jboot._functions.hints import read_as_weighted
-from jboot._functions.parameters import WEIGHT_NAMES, weights_parameter
-from jboot._functions.tasks import Task
 from jboot._hypothesis.hypothesis import HypothesisTest, conclude
 from jboot._inputs import options
 from jboot._inputs.containers import is_numbers
@@ -34,6 +31,9 @@ from jboot._random.shuffles import permutation
 from jboot._random.variates import coin_flips
 from jboot._reductions.dispatch import reduction
 from jboot._schemes.problem import explain_failure, for_host, screened, warn_of_nan
+from jboot._tracing.hints import read_as_weighted
+from jboot._tracing.parameters import WEIGHT_NAMES, weights_parameter
+from jboot._tracing.tasks import Task
 
 _STRETCH = 2.0**-7
 

@@ -6,14 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jboot._built_in.glm import FAMILIES, check_drawable, cold_start, mean_of, newton, row_terms
+from jboot._built_in.least_squares import read_regression
+from jboot._built_in.linalg import basis_of, factor, orthonormal, project_out
 from jboot._core.numerics import epsilon, magnitude, rescaled
 from jboot._core.tracing import library_call
 from jboot._core.types import Index, Key, Matrix, Scalar, Seed, Vector
 from jboot._driver.driver import map_resamples
-from jboot._estimators.glm import FAMILIES, check_drawable, cold_start, mean_of, newton, row_terms
-from jboot._estimators.least_squares import read_regression
-from jboot._estimators.linalg import basis_of, factor, orthonormal, project_out
-from jboot._functions.tasks import Task, compiled
 from jboot._hypothesis.hypothesis import HypothesisTest, conclude
 from jboot._hypothesis.permutation import signs
 from jboot._hypothesis.wild_refit import (
@@ -32,6 +31,7 @@ from jboot._schemes.glm import Glm
 from jboot._schemes.groups import Groups
 from jboot._schemes.residual import Wild, modified
 from jboot._schemes.response import redraw
+from jboot._tracing.tasks import Task, compiled
 
 
 def _split(x: Matrix, drop: Any, data: Any) -> tuple[Matrix, Matrix]:

@@ -6,6 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jboot._built_in.arguments import regression_pair
+from jboot._built_in.least_squares import read_regression
+from jboot._built_in.linalg import orthonormal, project_out
 from jboot._core.alerts import PrecisionWarning, warn
 from jboot._core.namespace import eps_of, namespace
 from jboot._core.numerics import epsilon, float_dtype, magnitude, rescaled
@@ -13,10 +16,6 @@ from jboot._core.records import Record
 from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import Index, Key, Matrix, Scalar, Seed, Vector
 from jboot._driver.driver import map_resamples
-from jboot._estimators.arguments import regression_pair
-from jboot._estimators.least_squares import read_regression
-from jboot._estimators.linalg import orthonormal, project_out
-from jboot._functions.tasks import Task, compiled
 from jboot._hypothesis.inversion import first_rejections
 from jboot._hypothesis.permutation import signs
 from jboot._hypothesis.wild_refit import (
@@ -38,6 +37,7 @@ from jboot._reductions.limits import Interval
 from jboot._schemes.base import Draw
 from jboot._schemes.groups import Groups
 from jboot._schemes.residual import Wild
+from jboot._tracing.tasks import Task, compiled
 
 _LAWS = ("auto", "rademacher", "webb", "mammen", "normal")
 _WEBB_BELOW = 12  # clusters; with fewer, signs have too few patterns

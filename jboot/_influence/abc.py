@@ -15,7 +15,6 @@ from jboot._core.types import Index, Vector, Weights
 from jboot._driver.driver import map_resamples, run_resamples
 from jboot._driver.program import Outputs
 from jboot._functions.estimators import Estimator
-from jboot._functions.tasks import Task
 from jboot._influence.influence import (
     all_finite,
     count_components,
@@ -28,6 +27,7 @@ from jboot._reductions.levels import levels_of
 from jboot._reductions.limits import Interval
 from jboot._schemes.groups import Groups
 from jboot._schemes.problem import estimate_of
+from jboot._tracing.tasks import Task
 
 
 def _curvature(function: Callable[[Weights], Vector], weights: Weights, direction: Vector) -> Vector:

@@ -20,13 +20,13 @@ from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
 from jboot._driver.program import rewritten
 from jboot._functions.estimators import Estimator
-from jboot._functions.function import AnyFunction
 from jboot._functions.partition import Bucket
-from jboot._functions.tasks import Task, compiled
 from jboot._influence import deletion, influence
 from jboot._inputs.data import Samples
 from jboot._schemes.cells import by_unit
 from jboot._schemes.groups import Groups
+from jboot._tracing.function import AnyFunction
+from jboot._tracing.tasks import Task, compiled
 
 
 def _as_components(estimator: Estimator, samples: Samples, values: Matrix) -> Vector:

@@ -16,13 +16,13 @@ from jboot._core.types import Index, Matrix, PyTree, Rows, Seed, Vector, Weights
 from jboot._driver.estimates import Resample, map_estimator
 from jboot._driver.plan import Execution
 from jboot._functions.estimators import Estimator
-from jboot._functions.tasks import Task, compiled
 from jboot._influence.influence import centred, spread_and_acceleration
 from jboot._inputs.data import Samples
 from jboot._random.shuffles import permutation
 from jboot._random.threefry import Purpose, child_seed
 from jboot._reductions.distribution import concatenate
 from jboot._schemes.groups import Groups
+from jboot._tracing.tasks import Task, compiled
 
 MOST_DELETIONS = 2000  # for BCa, so that its cost stays linear in n
 

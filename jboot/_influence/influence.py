@@ -18,12 +18,12 @@ from jboot._driver.plan import Execution
 from jboot._driver.program import rewritten
 from jboot._functions.estimators import Estimator, as_estimator
 from jboot._functions.inspection import has_weight_gradient
-from jboot._functions.tasks import Task
 from jboot._inputs.data import Samples
 from jboot._inputs.loading import load
 from jboot._reductions.dispatch import reduction
 from jboot._schemes.groups import Groups
 from jboot._schemes.problem import estimate_of, prepare_unsampled
+from jboot._tracing.tasks import Task
 
 _AT_ONCE = 8  # components; inside another program, so few need no loop of their own
 NO_GRADIENT = (

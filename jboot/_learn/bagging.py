@@ -13,10 +13,6 @@ from jboot._core.tracing import library_call
 from jboot._core.types import Column, Index, Key, PyTree, Scalar
 from jboot._driver.driver import map_resamples, run_resamples
 from jboot._driver.program import Outputs
-from jboot._functions.function import AnyFunction, as_function
-from jboot._functions.model_trees import are_parameters
-from jboot._functions.reading import Outline, split
-from jboot._functions.tasks import Task, cached_by_shape, compiled
 from jboot._inputs import options
 from jboot._inputs.containers import as_columns, match_columns
 from jboot._inputs.keys import as_seed
@@ -27,6 +23,10 @@ from jboot._reductions.diagnostics import report_failures
 from jboot._reductions.order import quantiles
 from jboot._schemes.base import Scheme
 from jboot._schemes.resampler import Resampler
+from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.model_trees import are_parameters
+from jboot._tracing.tasks import Task, cached_by_shape, compiled
+from jboot._tracing.traced import Outline, split
 
 
 def _nan_if(failed: Array) -> Scalar:

@@ -4,7 +4,6 @@ from jboot._core.numerics import count_rows
 from jboot._core.tracing import library_call
 from jboot._core.types import Index, Key, Scalar, Seed
 from jboot._driver.driver import map_resamples
-from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._learn.function_classes import FunctionClass
@@ -14,6 +13,7 @@ from jboot._schemes.base import Draw, Scheme
 from jboot._schemes.independent import Rademacher
 from jboot._schemes.problem import as_scheme
 from jboot._schemes.resampler import require_weights
+from jboot._tracing.tasks import Task
 
 
 def _supremum(function_class: FunctionClass, scheme: Scheme, seed: Seed, b: Index) -> Scalar:

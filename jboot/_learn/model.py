@@ -14,13 +14,7 @@ from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Column, Index, PyTree, Scalar, Seed, Vector, Weights
-from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.inspection import by_column
-from jboot._functions.models import row_losses
-from jboot._functions.parameters import KeyLast, requires_key, takes_any_arguments, weights_parameter
-from jboot._functions.reading import split
-from jboot._functions.steps import inputs_read
-from jboot._functions.tasks import cached_by_shape, compiled
 from jboot._inputs.data import Samples
 from jboot._inputs.loading import IsRead, Loaded, load
 from jboot._random.threefry import own_key
@@ -30,6 +24,12 @@ from jboot._reductions.moments import mean_excess
 from jboot._schemes.precision_check import check_function_precision
 from jboot._schemes.problem import as_scheme, make_resampler
 from jboot._schemes.resampler import Resampler, require_weights
+from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.models import row_losses
+from jboot._tracing.parameters import KeyLast, requires_key, takes_any_arguments, weights_parameter
+from jboot._tracing.steps import inputs_read
+from jboot._tracing.tasks import cached_by_shape, compiled
+from jboot._tracing.traced import split
 
 
 def has_failed(params: PyTree) -> Array:

@@ -6,19 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jboot._built_in.arguments import as_vector
 from jboot._core.alerts import warn
 from jboot._core.records import Record, static
 from jboot._core.tracing import library_call, require_concrete
 from jboot._core.types import Index, Key, Scalar
 from jboot._driver.driver import map_resamples
-from jboot._estimators.arguments import as_vector
-from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import read_whole
 from jboot._learn.model import Model, as_model, mean_of_successes, optimism_of, report_failed_fits, resampler_for
 from jboot._schemes.base import SCALINGS, Scheme
 from jboot._schemes.resampler import Resampler
+from jboot._tracing.tasks import Task
 
 
 def _optimism(model: Model, resampler: Resampler, b: Index) -> Scalar:

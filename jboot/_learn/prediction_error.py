@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jboot._built_in.arguments import is_pair
 from jboot._core.alerts import warn
 from jboot._core.gathers import take, take_rows
 from jboot._core.numerics import count_rows, float_dtype, safe_divide
@@ -14,8 +15,6 @@ from jboot._core.tracing import library_call
 from jboot._core.types import Column, Index, Key, PyTree, Scalar, Seed, Vector
 from jboot._driver.driver import map_resamples, run_resamples
 from jboot._driver.program import Outputs
-from jboot._estimators.arguments import is_pair
-from jboot._functions.tasks import Task, compiled
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._learn.model import (
@@ -31,6 +30,7 @@ from jboot._random.shuffles import permutation
 from jboot._random.threefry import Purpose, child_seed
 from jboot._reductions.diagnostics import count_failures
 from jboot._schemes.resampler import Resampler
+from jboot._tracing.tasks import Task, compiled
 
 
 class BootstrapError(Record):

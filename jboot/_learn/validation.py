@@ -13,12 +13,12 @@ from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import Index, Key, PyTree, Rows, Scalar, Seed, Vector
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
-from jboot._functions.tasks import Task, compiled
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.labels import check_length, encode
 from jboot._learn.model import Model, as_model, mean_of_successes, report_failed_fits, resampler_for, weighted_risk
 from jboot._random.shuffles import permutation, subset
+from jboot._tracing.tasks import Task, compiled
 
 
 class CrossValidation(Record):

@@ -9,7 +9,7 @@ import numpy as np
 from jboot._core.caches import F
 from jboot._core.tracing import is_eager, is_on_host, library_call, to_device
 from jboot._core.types import PyTree
-from jboot._functions.tasks import compiled
+from jboot._tracing.tasks import compiled
 
 
 class Diagnosed(NamedTuple):

@@ -13,7 +13,6 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, Matrix, PyTree, Scalar
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
-from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._random.indices import indices
@@ -25,6 +24,7 @@ from jboot._reductions.intervals import METHODS, Limits, band_half_widths
 from jboot._reductions.levels import Expansion, Levels
 from jboot._reductions.moments import deviation
 from jboot._reductions.pvalues import interval_pvalue
+from jboot._tracing.tasks import Task
 
 _ERROR_DRAWS = 200
 _ERROR_SIZE = 50_000  # past this many replicates, the error is found at this size and scaled

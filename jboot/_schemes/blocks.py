@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jboot._built_in.series import lengths_of
 from jboot._core.gathers import take_rows
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.records import static
 from jboot._core.tracing import require_concrete
 from jboot._core.types import PyTree, Rows
-from jboot._estimators.series import lengths_of
 from jboot._inputs import options
 from jboot._random.indices import indices
 from jboot._random.rows import repeat

@@ -7,8 +7,8 @@ import numpy as np
 from jboot._core.gathers import take
 from jboot._core.types import Rows, Vector, Weights
 from jboot._driver.rewrites import spread_to_rows
-from jboot._functions.tasks import Task
 from jboot._schemes.groups import Groups
+from jboot._tracing.tasks import Task
 
 
 class Cells(NamedTuple):

@@ -9,13 +9,13 @@ import numpy as np
 from jboot._core.records import static
 from jboot._core.tracing import library_call
 from jboot._core.types import PyTree, Rows, Weights
-from jboot._driver.rewrites import summing_to_n
 from jboot._inputs import options
 from jboot._random.counts import multinomial_counts
 from jboot._random.indices import indices
 from jboot._random.rows import tally
 from jboot._random.shuffles import part_of_permutation, permutation, subset
 from jboot._schemes.base import GUARDED, Columns, Default, Draw, Scheme
+from jboot._tracing.marks import Mark, marked
 
 
 class ExchangeableScheme(Scheme):
@@ -55,7 +55,7 @@ class Efron(ExchangeableScheme):
         return (n - 1) / n
 
     def _weights(self, draw: Draw, n: int) -> Weights:
-        return summing_to_n(lambda: multinomial_counts(draw.seed, draw.b, n, n))
+        return marked(multinomial_counts(draw.seed, draw.b, n, n), Mark.SUMS_TO_N)
 
     def _rows(self, draw: Draw, n: int) -> Rows:
         return indices(draw.seed, draw.b, n, n)
@@ -85,7 +85,7 @@ class Balanced(Efron):
         return self._replace(_n_resamples=n_resamples)
 
     def _weights(self, draw: Draw, n: int) -> Weights:
-        return summing_to_n(lambda: tally(self._rows(draw, n), n))
+        return marked(tally(self._rows(draw, n), n), Mark.SUMS_TO_N)
 
     def _rows(self, draw: Draw, n: int) -> Rows:
         # One permutation of B copies of the rows, of which resample b works out only its own part.

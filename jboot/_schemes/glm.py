@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jboot._built_in.arguments import regression_pair
+from jboot._built_in.glm import FAMILIES, check_drawable, check_response, fit_glm, in_range, mean_of, row_terms
 from jboot._core.alerts import warn
 from jboot._core.numerics import float_dtype, safe_divide, safe_sqrt
 from jboot._core.records import static
 from jboot._core.types import PyTree, Vector
-from jboot._estimators.arguments import regression_pair
-from jboot._estimators.glm import FAMILIES, check_drawable, check_response, fit_glm, in_range, mean_of, row_terms
 from jboot._inputs import options
 from jboot._random.variates import poissons, uniforms
 from jboot._schemes.base import Columns, Draw, Scheme

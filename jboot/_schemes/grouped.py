@@ -8,13 +8,13 @@ import numpy as np
 from jboot._core.gathers import take
 from jboot._core.records import static
 from jboot._core.types import PyTree, Rows, Weights
-from jboot._driver.rewrites import summing_to_n
 from jboot._inputs.labels import check_length, encode_levels
 from jboot._random.indices import indices_below
 from jboot._random.rows import tally
 from jboot._schemes.base import GUARDED, Columns, Default, Draw, Lookup, Scheme, check_scheme, no_columns
 from jboot._schemes.exchangeable import Efron, ExchangeableScheme
 from jboot._schemes.groups import Groups
+from jboot._tracing.marks import Mark, marked
 
 
 class _Grouped(Scheme):
@@ -90,7 +90,7 @@ class Stratified(_Grouped):
         return take(self._order, starts + indices_below(draw.seed, draw.b, take(self._sizes, self._codes), n))
 
     def _weights(self, draw: Draw, n: int) -> Weights:
-        return summing_to_n(lambda: tally(self._rows(draw, n), n))
+        return marked(tally(self._rows(draw, n), n), Mark.SUMS_TO_N)
 
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
         return self._weights(draw, n), (1 - len(self._sizes) / n) ** 0.5

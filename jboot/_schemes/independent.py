@@ -17,9 +17,7 @@ from jboot._core.types import Index, PyTree, Vector, Weights
 from jboot._driver.driver import map_resamples
 from jboot._driver.fallbacks import with_fallback
 from jboot._driver.plan import Execution
-from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.inspection import warn_unless_random
-from jboot._functions.tasks import Task
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._random.counts import poisson_counts, poisson_law
@@ -27,6 +25,8 @@ from jboot._random.threefry import Purpose, child_seed, jax_key
 from jboot._random.variates import coin_flips, exponentials, log_gammas, uniforms
 from jboot._schemes.base import GUARDED, Columns, Default, Draw, Scheme
 from jboot._schemes.exchangeable import ExchangeableScheme
+from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.tasks import Task
 
 _NEVER = -46  # the log of a chance too small to provide for
 _REDRAWS = ((1, 20), (20, 1000))  # of a user's all-zero weights: loops of fixed length, the second seldom run

@@ -9,11 +9,11 @@ from jax import Array
 
 from jboot._core.numerics import count_rows
 from jboot._core.types import PyTree
-from jboot._functions.function import AnyFunction, as_function
 from jboot._functions.inspection import warn_unless_random
 from jboot._inputs.data import check_rows
 from jboot._random.threefry import jax_key
 from jboot._schemes.base import Columns, Draw, Scheme
+from jboot._tracing.function import AnyFunction, as_function
 
 
 class Parametric(Scheme):

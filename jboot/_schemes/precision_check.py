@@ -12,13 +12,13 @@ from jboot._core.tracing import is_eager
 from jboot._driver.estimates import map_estimator
 from jboot._driver.plan import Execution
 from jboot._functions.estimators import Estimator, as_estimator
-from jboot._functions.function import with_functions
 from jboot._functions.inspection import Inspection, inspect_estimator
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import IsRead, Loaded
 from jboot._inputs.precision import cast_could_matter, sums_could_wrap, widen
 from jboot._schemes.exchangeable import Efron
 from jboot._schemes.resampler import Resampler
+from jboot._tracing.function import with_functions
 
 _RESAMPLES = 16
 _TOLERATED = 0.1  # standard errors

@@ -14,12 +14,9 @@ from jboot._core.types import PyTree, Seed
 from jboot._driver.estimates import Estimates, evaluate, map_estimator
 from jboot._driver.plan import Execution
 from jboot._functions.estimators import Estimator
-from jboot._functions.function import with_functions
-from jboot._functions.hints import read_as_weighted
 from jboot._functions.host_data import host_data
 from jboot._functions.host_setup import columns_taken, with_layout
 from jboot._functions.inspection import inspect_estimator, lazily_read
-from jboot._functions.parameters import weights_parameter
 from jboot._functions.partition import partition
 from jboot._inputs.data import Samples, named_leaves, resident
 from jboot._inputs.grouping import Grouping
@@ -31,6 +28,9 @@ from jboot._schemes.exchangeable import Efron
 from jboot._schemes.modifiers import with_groups
 from jboot._schemes.precision_check import check_precision
 from jboot._schemes.resampler import Resampler, require_plain_form
+from jboot._tracing.function import with_functions
+from jboot._tracing.hints import read_as_weighted
+from jboot._tracing.parameters import weights_parameter
 
 Reads = Callable[[Loaded], IsRead]
 

@@ -13,13 +13,13 @@ from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, PyTree, Seed, Weights
 from jboot._driver.estimates import Resample
-from jboot._functions.tasks import Task
 from jboot._inputs.data import Samples
 from jboot._random.threefry import Purpose, child_seed
 from jboot._schemes.base import GUARDED, Draw, Scheme
 from jboot._schemes.cells import by_unit
 from jboot._schemes.each_group import EachGroup
 from jboot._schemes.groups import Groups
+from jboot._tracing.tasks import Task
 
 
 def draws(seed: Seed, b: Index, n_samples: int, independent: bool) -> list[Draw]:

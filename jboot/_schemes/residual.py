@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboot._built_in.arguments import regression_pair
 from jboot._core.gathers import take
 from jboot._core.numerics import epsilon, float_dtype, magnitude, rescaled, safe_divide, safe_sqrt
 from jboot._core.records import static
 from jboot._core.types import PyTree, Rows, Vector
-from jboot._estimators.arguments import regression_pair
 from jboot._inputs import options
 from jboot._inputs.labels import check_length, encode
 from jboot._random.indices import indices

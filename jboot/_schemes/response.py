@@ -6,15 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jboot._built_in.arguments import as_vector, is_pair, regression_pair
+from jboot._built_in.least_squares import ols
+from jboot._built_in.linalg import orthonormal, project_out
 from jboot._core.alerts import explaining_failures
 from jboot._core.gathers import take_rows
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree, Vector
-from jboot._estimators.arguments import as_vector, is_pair, regression_pair
-from jboot._estimators.least_squares import ols
-from jboot._estimators.linalg import orthonormal, project_out
-from jboot._functions.function import as_function
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows, rows_with_nan
@@ -22,6 +21,7 @@ from jboot._inputs.labels import check_length
 from jboot._inputs.text import refuse_non_numeric
 from jboot._random.indices import indices
 from jboot._schemes.base import Columns, Draw, Scheme
+from jboot._tracing.function import as_function
 
 
 def per_row(values: Any, name: str) -> Any:

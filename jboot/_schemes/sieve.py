@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jboot._built_in.series import autocovariances, levinson, order_by_aic, standardised
 from jboot._core.gathers import take
 from jboot._core.numerics import float_dtype
 from jboot._core.records import static
 from jboot._core.types import AnyArray, Matrix, PyTree, Vector
-from jboot._estimators.series import autocovariances, levinson, order_by_aic, standardised
 from jboot._inputs import options
 from jboot._inputs.text import is_non_numeric, refuse_non_numeric
 from jboot._random.indices import indices

@@ -13,7 +13,7 @@ from jboot import stats
 from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution, Machine
 from jboot._driver.program import Outputs
-from jboot._functions.tasks import Task
+from jboot._tracing.tasks import Task
 from tests.support import (
     FIVE,
     SKEWED,

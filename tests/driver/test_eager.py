@@ -13,7 +13,7 @@ from jboot._driver.driver import map_resamples, run_resamples
 from jboot._driver.fallbacks import with_fallback
 from jboot._driver.plan import Execution, Machine
 from jboot._driver.program import Outputs
-from jboot._functions.tasks import Task
+from jboot._tracing.tasks import Task
 from tests.support import close, mean, plan_for, program_of, run_python
 
 LONG = np.linspace(1, 2, 5000)

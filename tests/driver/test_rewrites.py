@@ -12,14 +12,14 @@ import pytest
 import jboot
 from jboot import regression, schemes, stats
 from jboot._driver.footprint import measure
-from jboot._driver.rewrites import group_totals
-from jboot._functions.tasks import Task
+from jboot._driver.rewrites import unit_totals
+from jboot._tracing.tasks import Task
 from tests.support import close, mean, program_of, quick
 
 RNG = np.random.default_rng(0)
 LABELS, X = RNG.integers(12, size=200), RNG.exponential(size=(200, 3))
 SCHEME = schemes.Clustered(LABELS)
-TOTALS = jax.jit(group_totals, static_argnums=2)
+TOTALS = jax.jit(unit_totals, static_argnums=2)
 
 
 def products(x, weights):

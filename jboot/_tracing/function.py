@@ -12,10 +12,10 @@ from typing import Any, Self
 import jax
 
 from jboot._core.types import PyTree
-from jboot._functions.fingerprint import Keyed
-from jboot._functions.hints import ESTIMATOR, hinting
-from jboot._functions.reading import Reading, Signature, read, same_constants, split
 from jboot._inputs.options import describe
+from jboot._tracing.fingerprint import Hashed
+from jboot._tracing.hints import ESTIMATOR, hinting
+from jboot._tracing.traced import Reading, Signature, read, same_constants, split
 
 
 class UnreadError(Exception):
@@ -83,7 +83,7 @@ class Function(Traceable):
     """
 
     def __init__(self, function: Any, name: str, remembers: bool = False, kept: bool = False) -> None:
-        self._source, self.name, self.remembers, self.kept = Keyed(function), name, remembers, kept
+        self._source, self.name, self.remembers, self.kept = Hashed(function), name, remembers, kept
         self.in_doubt, self.readings = False, {}
 
     @property
@@ -127,7 +127,7 @@ class Function(Traceable):
 
 
 @jax.tree_util.register_static
-class FixedFunction(Keyed):
+class FixedFunction(Hashed):
     """One whose trace cannot change, so that a cached program may call it: a built-in estimator, or a host call."""
 
     def __init__(self, function: Any, name: str) -> None:
@@ -158,7 +158,7 @@ def _is_built_in(function: Any) -> bool:
         return _is_built_in(function.func) and all(isinstance(option, int | float | str) for option in options)
     # A wrapper can copy `__module__`, but not `__globals__`.
     is_plain = isinstance(function, types.FunctionType) and function.__closure__ is None
-    return is_plain and function.__globals__.get("__name__", "").startswith("jboot._estimators.")
+    return is_plain and function.__globals__.get("__name__", "").startswith("jboot._built_in.")
 
 
 def require_callable(function: Any, name: str) -> None:

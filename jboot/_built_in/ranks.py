@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jboot._built_in.arguments import frequencies, rows_and_weights
 from jboot._core.gathers import take, take_shared
 from jboot._core.numerics import along_rows, count_unpadded, epsilon, finite_or_zero, float_dtype, safe_divide
 from jboot._core.types import PyTree, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
-from jboot._estimators.arguments import frequencies, rows_and_weights
-from jboot._functions.inspection import with_rough_gradient
-from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._random.rows import argsort
+from jboot._tracing.marks import Mark, marked
+from jboot._tracing.tasks import compiled
 
 
 class _Sorted(NamedTuple):
@@ -131,7 +131,7 @@ def _quantile(data: PyTree, weights: Weights, q: Array) -> PyTree:
 
         def at(level: Scalar) -> Scalar:
             value = _quantile_of(column, level)
-            return value + with_rough_gradient(_influence_term(weights, x, level, value))
+            return value + marked(_influence_term(weights, x, level, value), Mark.ROUGH_GRADIENT)
 
         return at(q) if q.ndim == 0 else jax.vmap(at)(q.ravel()).reshape(q.shape)
 

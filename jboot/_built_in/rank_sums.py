@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jboot._built_in.arguments import pair_of_vectors, rows_and_weights
+from jboot._built_in.predictions import is_class, labels_and_predictions, nan_unless, require_binary
 from jboot._core.gathers import take, take_shared
 from jboot._core.numerics import epsilon, safe_divide
 from jboot._core.types import Rows, Scalar, Vector, Weights
-from jboot._estimators.arguments import pair_of_vectors, rows_and_weights
-from jboot._estimators.predictions import is_class, labels_and_predictions, nan_unless, require_binary
-from jboot._functions.tasks import compiled
 from jboot._random.rows import argsort
+from jboot._tracing.tasks import compiled
 
 _LONGEST_BLOCK = 32  # rows, each of which is a turn of a loop
 

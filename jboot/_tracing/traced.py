@@ -10,8 +10,8 @@ import numpy as np
 
 from jboot._core.tracing import is_concrete, jax_option
 from jboot._core.types import PyTree
-from jboot._functions.fingerprint import Fingerprint, Keyed, fingerprint, is_own_call
-from jboot._functions.steps import Inliner, Slot, Step, Value, body_of, evaluate, with_value
+from jboot._tracing.fingerprint import Fingerprint, Hashed, fingerprint
+from jboot._tracing.steps import Inliner, Slot, Step, Value, body_of, evaluate, is_own_call, with_value
 
 
 def _is_array(leaf: Any) -> bool:
@@ -22,7 +22,7 @@ class Outline(NamedTuple):
     """A pytree without its arrays. Its other leaves, such as Python numbers, are part of the computation."""
 
     structure: Any
-    others: tuple[Keyed | None, ...]  # None stands for an array
+    others: tuple[Hashed | None, ...]  # None stands for an array
 
     def around(self, arrays: Sequence[Any]) -> PyTree:
         remaining = iter(arrays)
@@ -31,7 +31,7 @@ class Outline(NamedTuple):
 
 def split(tree: PyTree) -> tuple[Outline, list[Any]]:
     leaves, structure = jax.tree.flatten(tree)
-    return Outline(structure, tuple(None if _is_array(x) else Keyed(x) for x in leaves)), list(
+    return Outline(structure, tuple(None if _is_array(x) else Hashed(x) for x in leaves)), list(
         filter(_is_array, leaves)
     )
 

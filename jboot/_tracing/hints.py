@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from jboot._functions.parameters import WEIGHT_NAMES, weights_parameter
 from jboot._inputs.text import TextWantedError
+from jboot._tracing.parameters import WEIGHT_NAMES, weights_parameter
 
 ESTIMATOR = "the estimator"
 _NEEDS_VALUES = (

@@ -8,16 +8,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
+from jboot._built_in.arguments import regression_pair, rows_and_weights
+from jboot._built_in.least_squares import ols, without_gaps
+from jboot._built_in.linalg import SINGULAR, basis_of, factor, in_a_sound_basis, inverse_root
+from jboot._built_in.moments import weighted_gram
 from jboot._core.alerts import explain
 from jboot._core.numerics import epsilon
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
-from jboot._estimators.arguments import regression_pair, rows_and_weights
-from jboot._estimators.least_squares import ols, without_gaps
-from jboot._estimators.linalg import SINGULAR, basis_of, factor, in_a_sound_basis, inverse_root
-from jboot._estimators.moments import weighted_gram
 from jboot._functions.estimators import faster_unweighted
-from jboot._functions.tasks import compiled
+from jboot._tracing.tasks import compiled
 
 FAMILIES = ("binomial", "poisson")
 _MOST_STEPS = 100

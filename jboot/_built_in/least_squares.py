@@ -7,21 +7,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jboot._built_in.arguments import as_matrix, regression_pair, rows_and_weights
+from jboot._built_in.linalg import basis_of, factor, in_a_sound_basis
+from jboot._built_in.moments import weighted_gram
 from jboot._core.alerts import explain, explaining_failures
 from jboot._core.numerics import finite_or_zero, float_dtype, magnitude, rescaled
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
-from jboot._estimators.arguments import as_matrix, regression_pair, rows_and_weights
-from jboot._estimators.linalg import basis_of, factor, in_a_sound_basis
-from jboot._estimators.moments import weighted_gram
 from jboot._functions.estimators import faster_unweighted
-from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows
 from jboot._inputs.loading import read_whole
 from jboot._inputs.text import refuse_non_numeric
+from jboot._tracing.tasks import compiled
 
 SINGULAR_DESIGN = (
     "The design x is singular: its columns are linearly dependent, to within rounding, or outnumber its rows. "

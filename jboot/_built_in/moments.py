@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jboot._built_in.arguments import as_matrix, frequencies, is_pair, pair_of_vectors, rows_and_weights
 from jboot._core.numerics import finite_or_zero, magnitude, rescaled, safe_sqrt
 from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
-from jboot._estimators.arguments import as_matrix, frequencies, is_pair, pair_of_vectors, rows_and_weights
 from jboot._functions.estimators import faster_unweighted
-from jboot._functions.tasks import compiled
 from jboot._inputs import options
+from jboot._tracing.tasks import compiled
 
 _FEATURE_CELLS = 2**25  # per-row products take n × k² / 2 cells; past this, multiply the matrices instead
 _FEW_ROWS = 256

@@ -12,9 +12,9 @@ from jboot._core.compiler import Effort, compiler_options
 from jboot._core.records import Record, static
 from jboot._core.tracing import is_debugging, is_eager, jax_option, library_call
 from jboot._core.types import PyTree
-from jboot._functions.fingerprint import OWN_PREFIX
-from jboot._functions.function import StandIn, UnreadError, is_traceable
-from jboot._functions.reading import Signature
+from jboot._tracing.function import StandIn, UnreadError, is_traceable
+from jboot._tracing.marks import Mark, marked
+from jboot._tracing.traced import Signature
 
 T = TypeVar("T")
 
@@ -101,16 +101,24 @@ def cached_by_shape(function: F) -> F:
     return cast(F, call)
 
 
+def as_own_call(function: Callable[[list[Any]], T], name: str) -> Callable[[list[Any]], T]:
+    """For `jax.jit`. In a user's function, its program is then known by its identity, and need not be read."""
+
+    def call(arrays: list[Any]) -> T:
+        return function([marked(x, Mark.OWN_CALL) for x in arrays[:1]] + arrays[1:])
+
+    call.__name__ = f"jboot.{name}"  # for profiles
+    return call
+
+
 class _Jitted:
     def __init__(self, shapes: Shapes) -> None:
-        def run(*leaves: Any) -> PyTree:
-            return shapes.around(leaves)()
-
-        run.__name__ = OWN_PREFIX + shapes.around(shapes.avals).function.__name__
-        self.nested, self._run = jax.jit(run), run
+        name = shapes.around(shapes.avals).function.__name__
+        self._run = as_own_call(lambda leaves: shapes.around(leaves)(), name)
+        self.nested = jax.jit(self._run)
         self._small = sum(math.prod(aval.shape) for aval in shapes.avals) < _FEW_CELLS
         if any(map(is_traceable, jax.tree.leaves(shapes.around(shapes.avals), is_leaf=is_traceable))):
-            self.nested.trace(*shapes.avals)  # so as to meet now any reading that is lacking
+            self.nested.trace(list(shapes.avals))  # so as to meet now any reading that is lacking
 
     @functools.cached_property
     def outermost(self) -> Callable[..., PyTree]:
@@ -126,6 +134,6 @@ def compiled(function: F) -> F:
     @library_call
     def call(*arguments: PyTree, **settings: Any) -> PyTree:
         jitted, leaves = analyse(_Jitted, Task(function, *arguments, **settings))
-        return (jitted.outermost if is_eager() else jitted.nested)(*leaves)
+        return (jitted.outermost if is_eager() else jitted.nested)(leaves)
 
     return cast(F, call)

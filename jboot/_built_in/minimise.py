@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jboot._built_in.linalg import Factored, factor
 from jboot._core.numerics import epsilon, magnitude, safe_divide
 from jboot._core.types import Matrix, PyTree, Scalar, Vector
-from jboot._estimators.linalg import Factored, factor
 
 Objective = Callable[[Vector], Scalar]
 Test = Callable[[Vector], Array]

@@ -4,12 +4,14 @@ JAX promises no compatibility for its jaxprs. This file is the one that knows ho
 """
 
 import dataclasses
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jax.interpreters.partial_eval import dce_jaxpr
+
+from jboot._tracing.marks import Mark, mark_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -145,9 +147,14 @@ def primitives_in(traced: Any) -> set[str]:
     return {equation.primitive.name for equation in _equations_in(traced)}
 
 
-def calls_in(traced: Any) -> set[str]:
-    """The names of the functions that it calls through `jit`, at any depth."""
-    return {equation.params["name"] for equation in _equations_in(traced) if equation.primitive.name == "jit"}
+def marks_in(traced: Any) -> set[Hashable]:
+    """At any depth."""
+    return {mark for equation in _equations_in(traced) if (mark := mark_of(equation)) is not None}
+
+
+def is_own_call(step: Step) -> bool:
+    first = step.params["jaxpr"].eqns[:1] if step.name == "jit" else ()
+    return any(mark_of(equation) is Mark.OWN_CALL for equation in first)
 
 
 def inputs_read(closed: Any, outputs: list[bool] | None = None) -> list[bool]:

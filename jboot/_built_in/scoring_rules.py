@@ -6,19 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboot._core.tracing import is_concrete
-from jboot._core.types import Matrix, Scalar, Vector, Weights
-from jboot._estimators.arguments import as_matrix, as_vector, is_pair, rows_and_weights
-from jboot._estimators.moments import weighted_mean
-from jboot._estimators.predictions import (
+from jboot._built_in.arguments import as_matrix, as_vector, is_pair, rows_and_weights
+from jboot._built_in.moments import weighted_mean
+from jboot._built_in.predictions import (
     is_class,
     is_probability,
     labels_and_predictions,
     require,
     require_binary,
 )
-from jboot._functions.tasks import compiled
+from jboot._core.tracing import is_concrete
+from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._inputs.options import describe
+from jboot._tracing.tasks import compiled
 
 _LEAST_CHANCE = 2.0**-52  # where scikit-learn clips a probability of 64 bits
 _SUM_TOLERANCE = 0.05  # wide enough for probabilities that were rounded to 16 bits, or to two decimals

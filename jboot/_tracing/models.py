@@ -6,8 +6,8 @@ import jax.numpy as jnp
 
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.types import PyTree, Vector
-from jboot._functions.function import AnyFunction
 from jboot._inputs.options import describe
+from jboot._tracing.function import AnyFunction
 
 
 def row_losses(loss: AnyFunction, params: PyTree, data: PyTree) -> Vector:

@@ -8,13 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jboot._core.namespace import namespace
-from jboot._core.numerics import float_dtype, rescaled, safe_divide, safe_sqrt
-from jboot._core.tracing import is_concrete
-from jboot._core.types import Rows, Scalar, Vector, Weights
-from jboot._estimators.arguments import checked_weights, is_pair
-from jboot._estimators.moments import weighted_mean
-from jboot._estimators.predictions import (
+from jboot._built_in.arguments import checked_weights, is_pair
+from jboot._built_in.moments import weighted_mean
+from jboot._built_in.predictions import (
     NAMES,
     is_class,
     is_whole,
@@ -23,10 +19,14 @@ from jboot._estimators.predictions import (
     require,
     require_whole,
 )
-from jboot._functions.tasks import compiled
+from jboot._core.namespace import namespace
+from jboot._core.numerics import float_dtype, rescaled, safe_divide, safe_sqrt
+from jboot._core.tracing import is_concrete
+from jboot._core.types import Rows, Scalar, Vector, Weights
 from jboot._inputs import options
 from jboot._inputs.containers import as_columns
 from jboot._inputs.text import columns_of, is_non_numeric
+from jboot._tracing.tasks import compiled
 
 _FEW_BINS, _FEW_CELLS = 32, 2**25  # up to these, a product with indicators is faster than adding rows into bins
 _CHUNK = 8192  # rows; a bin is added up row by row, so a longer run would lose digits

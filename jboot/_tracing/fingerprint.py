@@ -11,9 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboot._core.caches import register_cache
-from jboot._functions.steps import Step, body_of, is_jaxpr, is_literal
+from jboot._tracing.steps import Step, body_of, is_jaxpr, is_literal, is_own_call
 
-OWN_PREFIX = "jboot."  # of the names of jboot's own `jit` calls
 _CUSTOM_RULES = ("custom_jvp_call", "custom_vjp_call")
 _ORDERS = 2  # of the derivatives that are compared; a rule usually calls its own function, without end
 
@@ -32,7 +31,7 @@ class Fingerprint:
         return isinstance(other, Fingerprint) and self._hash == other._hash and self._parts == other._parts
 
 
-class Keyed:
+class Hashed:
     """Carries any value, hashable or not, in a cache's key. Holding it stops its `id` from being used again."""
 
     def __init__(self, value: Any) -> None:
@@ -42,10 +41,10 @@ class Keyed:
         return hash(self._key)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Keyed) and self._key == other._key
+        return isinstance(other, Hashed) and self._key == other._key
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Keyed, (self.value,)
+        return Hashed, (self.value,)
 
 
 def _key_of(value: Any) -> Any:
@@ -106,7 +105,7 @@ class _Reader:
         if isinstance(value, np.ndarray):
             self.arrays_met += 1
             return value.shape, value.dtype, hashlib.sha256(value.tobytes()).digest()
-        return value if type(value) in (str, int) else Keyed(value)
+        return value if type(value) in (str, int) else Hashed(value)
 
     def _of_jaxpr(self, jaxpr: Any) -> Hashable:
         known = _memo.setdefault(jaxpr, {})
@@ -121,7 +120,7 @@ class _Reader:
 
     def _of_constant(self, value: Any) -> Hashable:
         readable = not isinstance(value, jax.core.Tracer) and not jnp.issubdtype(value.dtype, jax.dtypes.extended)
-        return self._of_value(np.asarray(value)) if readable else Keyed(value)
+        return self._of_value(np.asarray(value)) if readable else Hashed(value)
 
     def _of_rule(self, step: Step) -> Hashable:
         """A custom derivative is a Python function that the jaxpr does not show, so it is traced."""
@@ -152,10 +151,6 @@ class _Reader:
         key = self._of_jaxpr(traced)
         self.orders += 1
         return key
-
-
-def is_own_call(step: Step) -> bool:
-    return step.name == "jit" and step.params["name"].startswith(OWN_PREFIX)
 
 
 def fingerprint(inputs: Sequence[Any], steps: Sequence[Step], outputs: Sequence[Any]) -> Fingerprint:

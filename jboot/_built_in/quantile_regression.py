@@ -7,18 +7,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jboot._built_in import ranks
+from jboot._built_in.arguments import regression_pair, rows_and_weights
+from jboot._built_in.interior_point import minimise_check_loss
+from jboot._built_in.least_squares import check_finite, ols, without_gaps
+from jboot._built_in.linalg import basis_of, factor, in_a_sound_basis
+from jboot._built_in.moments import weighted_gram
+from jboot._built_in.sparsity import hall_sheather, normal_quantile, tangent_or_zeros
 from jboot._core.alerts import explain
 from jboot._core.numerics import epsilon, finite_or_zero, float_dtype, magnitude, rescaled, safe_divide, safe_sqrt
 from jboot._core.types import Matrix, Scalar, Vector, Weights
-from jboot._estimators import ranks
-from jboot._estimators.arguments import regression_pair, rows_and_weights
-from jboot._estimators.interior_point import minimise_check_loss
-from jboot._estimators.least_squares import check_finite, ols, without_gaps
-from jboot._estimators.linalg import basis_of, factor, in_a_sound_basis
-from jboot._estimators.moments import weighted_gram
-from jboot._estimators.sparsity import hall_sheather, normal_quantile, tangent_or_zeros
-from jboot._functions.tasks import compiled
 from jboot._inputs import options
+from jboot._tracing.tasks import compiled
 
 _NOT_CONVERGED = (
     "Quantile regression did not reach its minimum on this sample. If a column has far outliers, or q is very near "

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jboot._built_in.arguments import as_matrix, as_vector, rows_and_weights
+from jboot._built_in.censoring import Timeline, check_times, in_order, tail_sums
+from jboot._built_in.linalg import SINGULAR, Basis, basis_of, inverse_root
 from jboot._core.alerts import explain
 from jboot._core.gathers import take
 from jboot._core.numerics import epsilon, finite_or_zero
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
-from jboot._estimators.arguments import as_matrix, as_vector, rows_and_weights
-from jboot._estimators.censoring import Timeline, check_times, in_order, tail_sums
-from jboot._estimators.linalg import SINGULAR, Basis, basis_of, inverse_root
-from jboot._functions.tasks import compiled
 from jboot._inputs import options
+from jboot._tracing.tasks import compiled
 
 TIES = ("efron", "breslow")
 _MOST_STEPS = 60

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from jboot._built_in.arguments import checked_weights
+from jboot._built_in.minimise import Objective, Search, Test, descend, descend_in_any_units, polish, solve_hessian
 from jboot._core.alerts import explain
 from jboot._core.numerics import count_rows, epsilon, float_dtype
 from jboot._core.records import Record, static
 from jboot._core.types import PyTree, Scalar, Vector, Weights
-from jboot._estimators.arguments import checked_weights
-from jboot._estimators.minimise import Objective, Search, Test, descend, descend_in_any_units, polish, solve_hessian
-from jboot._functions.function import AnyFunction, as_function
-from jboot._functions.model_trees import Settings, as_parameters
-from jboot._functions.models import check_optimizer, row_losses
-from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows
 from jboot._inputs.precision import narrow
 from jboot._random.variates import coin_flips
+from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.model_trees import Settings, as_parameters
+from jboot._tracing.models import check_optimizer, row_losses
+from jboot._tracing.tasks import compiled
 
 _NEAR = 0.05  # a gradient this small beside one row's is close enough for Newton's steps to finish
 _NOT_CONVERGED = (

@@ -10,7 +10,7 @@ import statsmodels.api as sm
 
 import jboot
 from jboot import regression
-from jboot._estimators import moments
+from jboot._built_in import moments
 from tests.support import close, slope
 
 RNG = np.random.default_rng(0)

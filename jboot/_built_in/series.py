@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jboot._built_in.arguments import as_matrix, as_vector, without_offset
 from jboot._core.numerics import float_dtype, magnitude, rescaled, safe_divide
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector
-from jboot._estimators.arguments import as_matrix, as_vector, without_offset
-from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._inputs.loading import read_whole
+from jboot._tracing.tasks import compiled
 
 _SHORTEST = 11  # the rule looks at ⌈√n⌉ + 5 lags, and needs a pair of values at each
 

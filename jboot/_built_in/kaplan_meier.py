@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jboot._built_in.arguments import pair_of_vectors, rows_and_weights
+from jboot._built_in.censoring import check_times, in_order, tail_sums
+from jboot._built_in.sparsity import hall_sheather, tangent_or_zeros
 from jboot._core.gathers import take
 from jboot._core.numerics import epsilon, finite_or_zero, float_dtype, safe_divide
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Scalar, Vector, Weights
-from jboot._estimators.arguments import pair_of_vectors, rows_and_weights
-from jboot._estimators.censoring import check_times, in_order, tail_sums
-from jboot._estimators.sparsity import hall_sheather, tangent_or_zeros
-from jboot._functions.tasks import compiled
 from jboot._inputs import options
 from jboot._inputs.precision import as_floats
+from jboot._tracing.tasks import compiled
 
 _ROUNDING = 4  # errors in S, in units of epsilon, that still count as reaching a level
 _EXTINCT = 1000.0  # a fall in log S that makes S exactly 0, in 64 bits too, and keeps derivatives finite

@@ -10,10 +10,10 @@ import jax.numpy as jnp
 
 from jboot._core.records import Record, static
 from jboot._core.types import PyTree
-from jboot._functions.reading import Outline, split
 from jboot._inputs.containers import is_numbers
 from jboot._inputs.options import describe
 from jboot._inputs.precision import as_floats
+from jboot._tracing.traced import Outline, split
 
 
 def _is_instance(node: Any, library: str, name: str) -> bool:

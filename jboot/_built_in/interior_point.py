@@ -10,9 +10,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jboot._built_in.linalg import inverse_root
 from jboot._core.numerics import epsilon
 from jboot._core.types import Matrix, Scalar, Vector, Weights
-from jboot._estimators.linalg import inverse_root
 
 _MOST_STEPS = 300
 _TO_BOUNDARY = 0.999  # the share of the way to the nearest bound that a step may go

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jboot._built_in.arguments import pair_of_vectors, rows_and_weights
 from jboot._core.namespace import namespace
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
-from jboot._estimators.arguments import pair_of_vectors, rows_and_weights
 
 NAMES = ("labels", "predictions")
 

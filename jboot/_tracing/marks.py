@@ -1,0 +1,43 @@
+"""Notes that jboot leaves in a traced program, for its own later reading.
+
+A mark is a step of a private primitive. Unlike the name of a function, no user can write one by chance.
+"""
+
+import enum
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+
+class Mark(enum.Enum):
+    OWN_CALL = enum.auto()  # the first step of a `jit` of jboot's, whose program is the same object for the same work
+    SUMS_TO_N = enum.auto()  # weights whose sum is exactly their number
+    SPREAD = enum.auto()  # the rows' weights, from the units' weights and the rows' units, which are the other operands
+    ROUGH_GRADIENT = enum.auto()  # its derivative in the weights rests on an estimate of a density
+
+
+_mark = Primitive("jboot_mark")
+
+
+def marked(value: Any, mark: Hashable, *evidence: Any) -> Any:
+    """The value itself."""
+    return _mark.bind(value, *evidence, mark=mark)
+
+
+def mark_of(step: Any) -> Hashable | None:
+    return step.params["mark"] if step.primitive is _mark else None
+
+
+def _batched(operands: Sequence[Any], axes: Sequence[Any], *, mark: Hashable) -> tuple[Any, Any]:
+    return _mark.bind(*operands, mark=mark), axes[0]
+
+
+_mark.def_impl(lambda value, *_, mark: value)
+_mark.def_abstract_eval(lambda value, *_, mark: value)
+batching.primitive_batchers[_mark] = _batched
+mlir.register_lowering(_mark, lambda context, value, *_, mark: [value])
+# What is true of a value need not be true of its derivative, which is left unmarked.
+ad.primitive_jvps[_mark] = lambda primals, tangents, mark: (_mark.bind(*primals, mark=mark), tangents[0])
+ad.primitive_transposes[_mark] = lambda cotangent, _, *evidence, mark: [cotangent, *(None for _ in evidence)]
