@@ -16,6 +16,7 @@ LAYERS = [
         "_driver",
         "_reductions",
         "_built_in",
+        "_sampling",
         "_schemes",
         "_report",
     ),

@@ -25,10 +25,11 @@ from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._inputs.sample_weights import read_sample_weight
 from jboot._inputs.text import refuse_non_numeric
-from jboot._schemes.base import SCALINGS, Default, Scheme, no_columns
+from jboot._sampling.sampler import SCALINGS, Default, Sampler, draws
+from jboot._sampling.scheme import Observed, Scheme, require_weights
 from jboot._schemes.modifiers import scheme_for_groups, with_sample_weight
 from jboot._schemes.problem import as_schemes, make_resampler, prepare, warn_of_nan
-from jboot._schemes.resampler import Resampler, draws, require_plain_form, require_weights
+from jboot._schemes.resampler import Resampler
 from jboot._tracing.tasks import Task
 
 # The estimate has noise of its own, which any method that compares it with the replicates would take for a bias.
@@ -109,11 +110,8 @@ def bootstrap(
     return make_result(estimate, replicates, scale, info, spec._replace(estimator=estimator).kept())
 
 
-def _weights(
-    schemes: list[Scheme], seed: Seed, b: Index, *, sizes: tuple[int, ...], independent: bool
-) -> list[Weights]:
-    named = draws(seed, b, len(sizes), independent)
-    return [scheme._weights(draw, n) for scheme, draw, n in zip(schemes, named, sizes, strict=True)]
+def _weights(samplers: list[Sampler], seed: Seed, b: Index, *, independent: bool) -> list[Weights]:
+    return list(map(Sampler.weights, samplers, draws(seed, b, len(samplers), independent)))
 
 
 @library_call
@@ -129,11 +127,11 @@ def weights(key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Sch
     seed, total = as_seed(key), options.whole_number("n_resamples", n_resamples)
     independent = isinstance(n, tuple | list) and len(n) > 0
     sizes = tuple(options.whole_number("n", size, least=2) for size in (n if independent else [n]))  # type: ignore[union-attr]
-    schemes = []
+    samplers = []
     for own, size in zip(as_schemes(scheme, len(sizes), independent), sizes, strict=True):
         require_weights(own, "jboot.weights")
-        schemes.append(own._with_columns(no_columns)._for_run(total)._prepared(size, None, dict))
-    drawn = map_resamples(Task(_weights, schemes, seed, sizes=sizes, independent=independent), total)
+        samplers.append(own._prepare(Observed(size, total)))
+    drawn = map_resamples(Task(_weights, samplers, seed, independent=independent), total)
     return tuple(drawn) if independent else drawn[0]
 
 
@@ -156,8 +154,8 @@ def resamples(
     schemes = as_schemes(scheme, len(loaded.given), independent)
     resampler, loaded, is_read = make_resampler(seed, loaded, schemes, total, lambda _: lambda _: True, "propagate")
     loaded.warn_of_lost_digits(is_read)
-    for prepared, n in zip(resampler.schemes, resampler.samples.sizes, strict=True):
-        require_plain_form(prepared, n)
+    for sampler in resampler.samplers:
+        sampler.require_plain_form()
     return map_resamples(Task(_plain, resampler), total)
 
 

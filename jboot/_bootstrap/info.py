@@ -10,7 +10,7 @@ from jboot._core.types import PyTree
 from jboot._inputs.grouping import Grouping
 from jboot._reductions.distribution import for_components
 from jboot._reductions.levels import Expansion
-from jboot._schemes.base import Default
+from jboot._sampling.sampler import Default
 from jboot._schemes.resampler import Resampler, geometric_mean
 
 _SMALL_STRATA = 1.1  # the factor on a standard error past which its absence is worth a warning
@@ -70,15 +70,15 @@ def expansion_for(freedom: Any, n_units: Any) -> Expansion:
 
 def describe_run(resampler: Resampler, scaling: str, n_omitted: int) -> RunInfo:
     """Of several samples, the one with the least to go on decides the expansion."""
-    pairs = list(zip(resampler.schemes, resampler.samples.sizes, strict=True))
-    expansions = [expansion_for(*scheme._freedom(n)) for scheme, n in pairs]
-    unbiasing = geometric_mean([scheme._unbiasing(n) for scheme, n in pairs])
-    of_strata = [s._unbiasing(n) if s._groups(n).has_strata else 1.0 for s, n in pairs]
+    samplers = resampler.samplers
+    expansions = [expansion_for(*(sampler.freedom or sampler.design.freedom)) for sampler in samplers]
+    unbiasing = geometric_mean([sampler.unbiasing for sampler in samplers])
+    of_strata = [1.0 if sampler.design.strata is None else sampler.unbiasing for sampler in samplers]
     return RunInfo(
-        description=" and ".join(dict.fromkeys(map(repr, resampler.schemes))),
-        default=resampler.scheme._default(),
+        description=" and ".join(dict.fromkeys(sampler.name for sampler in samplers)),
+        default=resampler.sampler.default,
         expansion=Expansion(min(e.freedom for e in expansions), max(e.factor for e in expansions)),
-        bias_power=2 if resampler.scheme._rate() == 0.5 else 1,  # a smooth estimator's bias is of order 1/n
+        bias_power=2 if resampler.sampler.rate == 0.5 else 1,  # a smooth estimator's bias is of order 1/n
         n_omitted=n_omitted,
         unbiasing=unbiasing if scaling == "unbiased" else 1.0,
         unbiasing_of_strata=geometric_mean(of_strata) if scaling == "unbiased" else 1.0,

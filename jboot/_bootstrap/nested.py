@@ -19,9 +19,9 @@ from jboot._random.rows import argsort, repeat, tally
 from jboot._random.variates import uniforms
 from jboot._reductions.components import share_below, tie_tolerance
 from jboot._reductions.moments import deviation
-from jboot._schemes.base import Draw, Scheme
-from jboot._schemes.groups import Groups
-from jboot._schemes.resampler import Resampler, draws, require_plain_form
+from jboot._sampling.design import Design
+from jboot._sampling.sampler import Draw, Sampler, draws
+from jboot._schemes.resampler import Resampler
 from jboot._tracing.tasks import Task
 
 
@@ -30,15 +30,15 @@ def _expand(counts: Vector, total: int) -> Rows:
     return repeat(lax.iota(jnp.int32, len(counts)), jnp.round(counts), total)
 
 
-def _inner_weights(scheme: Scheme, weights: Weights, draw: Draw) -> Weights:
+def _inner_weights(sampler: Sampler, weights: Weights, draw: Draw) -> Weights:
     """Efron's draws in proportion to the weights, inside strata and over clusters."""
-    groups = scheme._groups(len(weights))
+    groups = sampler.design
     units, size = groups.unit_weights(weights), groups.n_units
     if groups.strata is not None:
         order = argsort(groups.strata)
         held = jnp.zeros_like(order).at[order].set(order[_expand(units[order], size)])
-        chosen = take(held, scheme._rows(draw, size))
-    elif scheme._is_efron():
+        chosen = take(held, sampler.rows(draw))
+    elif sampler.is_efron:
         chosen = take(_expand(units, size), indices(draw.seed, draw.b, size, size))
     else:
         ends = jnp.cumsum(units)
@@ -50,7 +50,7 @@ def _inner_replicate(
     estimator: Estimator, resampler: Resampler, weights: Sequence[Weights], seed: Seed, b: Index
 ) -> Vector:
     named = draws(seed, b, len(weights), resampler.samples.independent)
-    return ravel(estimator(resampler.samples, list(map(_inner_weights, resampler.schemes, weights, named)), b))
+    return ravel(estimator(resampler.samples, list(map(_inner_weights, resampler.samplers, weights, named)), b))
 
 
 def _inner_bootstrap(
@@ -89,7 +89,7 @@ def std_error_at(
     source: Estimator | None,
     samples: Samples,
     weights: Sequence[Weights] | None,
-    groups: Sequence[Groups],
+    groups: Sequence[Design],
     *,
     kind: str,
     size: int,
@@ -130,16 +130,15 @@ def resample_std_error(
     return resampler.shrinkage(resample) * errors
 
 
-def _plain_groups(resampler: Resampler) -> list[Groups]:
-    each = zip(resampler.schemes, resampler.samples.sizes, strict=True)
-    return [s._groups(n) if s._makes_data else s._nested(n)._groups(s._size(n) or n) for s, n in each]
+def _plain_groups(resampler: Resampler) -> list[Design]:
+    return [s.design if s.makes_data else s.nested().design for s in resampler.samplers]
 
 
 def _as_rows(resampler: Resampler, weights: Sequence[Weights]) -> Samples:
     """A weighted resample, for a plain function."""
     parts = []
-    for scheme, part, w in zip(resampler.schemes, resampler.samples.parts, weights, strict=True):
-        require_plain_form(scheme, len(w))
-        size = scheme._size(len(w)) or 0
+    for sampler, part, w in zip(resampler.samplers, resampler.samples.parts, weights, strict=True):
+        sampler.require_plain_form()
+        size = sampler.size or 0
         parts.append(take_rows(part, _expand(w * (size / len(w)), size)))
     return resampler.samples.holding(parts)

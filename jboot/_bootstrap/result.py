@@ -272,7 +272,7 @@ class Result(Record):
         rerun, done = self._rerun("extend"), self.n_resamples
         total = done + options.whole_number("n_more", n_more, 0, options.LIMIT - done)
         with rerun as spec:
-            if not all(scheme._extends for scheme in spec.resampler.schemes):
+            if not all(sampler.extends for sampler in spec.resampler.samplers):
                 raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
             if total == done:
                 return self

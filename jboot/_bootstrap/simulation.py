@@ -27,7 +27,7 @@ from jboot._reductions.distribution import like_estimate
 from jboot._reductions.intervals import METHODS
 from jboot._reductions.limits import Interval
 from jboot._report.coverage import Study
-from jboot._schemes.base import Scheme
+from jboot._sampling.scheme import Scheme
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.tasks import Task
 

@@ -28,9 +28,10 @@ from jboot._inputs.grouping import Grouping
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.moments import deviation
+from jboot._sampling.scheme import require_weights
 from jboot._schemes.modifiers import with_groups, with_sample_weight
 from jboot._schemes.problem import checked_estimator, estimate_and_replicates
-from jboot._schemes.resampler import Resampler, require_weights
+from jboot._schemes.resampler import Resampler
 from jboot._tracing.function import functions_in, with_functions
 from jboot._tracing.tasks import Task, compiled
 
@@ -116,7 +117,7 @@ class RunSpec(Record):
             )
 
     def at_mean_weights(self) -> PyTree:
-        require_weights(self.resampler.scheme, "improved=True")
+        require_weights(self.resampler.sampler, "improved=True")
         if not self.estimator.weighted:
             raise ValueError("improved=True needs a weighted estimator, f(data, weights), but this one is plain.")
         excess = run_resamples(Task(_excess_weights, self.resampler), self.n_resamples, self._later).summed
@@ -132,7 +133,7 @@ class RunSpec(Record):
 
     def _influence(self, size: int, of_resamples: bool) -> Errors:
         resampler = self.resampler
-        if of_resamples and not resampler.scheme._makes_data:
+        if of_resamples and not resampler.sampler.makes_data:
             task = Task(influence_at, self.estimator, resampler, size=size)
             return _sample_and_resamples(*map_resamples(task, self.n_resamples + 1, self._later))
         found = Errors(*delta_method(self.estimator, resampler.samples, None, resampler.groups(), size))
@@ -153,15 +154,19 @@ class RunSpec(Record):
         return None
 
     def require_rows(self) -> None:
-        if (scheme := self.resampler.scheme)._makes_data:
+        if (sampler := self.resampler.sampler).makes_data:
             raise ValueError(
-                f"BCa's acceleration comes from independent rows, so it is unknown under {scheme}. "
+                f"BCa's acceleration comes from independent rows, so it is unknown under {sampler.name}. "
                 "Use 'basic', 'bc' or 'studentized', or pass a number as acceleration."
             )
 
     def _require_influence(self, what: str, cure: str = "") -> None:
-        for scheme in self.resampler.schemes:
-            scheme._require_influence(what, cure)
+        for sampler in self.resampler.samplers:
+            if not sampler.has_influence:
+                raise ValueError(
+                    f"{what} from influence values or inner resamples, which do not follow the design of "
+                    f"{sampler.name}. Use the default method, 'normal', 'basic' or 'bc'{cure}."
+                )
 
     def acceleration(self, estimate: PyTree, source: str, as_it_is: bool) -> Vector | None:
         self._require_influence("The acceleration comes", ", or pass a number as acceleration")
@@ -176,7 +181,7 @@ class RunSpec(Record):
         """A function for the standard error, and the resampler that gives it the data in the form it needs."""
         function, resampler, own = as_estimator(source, "std_error"), self.resampler, self.estimator.host
         if self.estimator.sample_weight is not None:
-            function = with_sample_weight(function, self.estimator.sample_weight, resampler.schemes)
+            function = with_sample_weight(function, self.estimator.sample_weight, resampler.samplers)
         if function.host is not None and own is not None:
             if function.host.frame and not own.frame:
                 raise ValueError("std_error can have frame=True only if the estimator has.")
@@ -188,7 +193,7 @@ class RunSpec(Record):
             require_concrete(by, "With by, a function as std_error", "Use a result that was made outside jit.")
             function = with_groups(function, resampler, Grouping(np.asarray(by.codes), (), by.separate))
         function = with_layout(function, resampler.samples)
-        return checked_estimator(function, resampler.samples, not resampler.scheme._makes_data), resampler
+        return checked_estimator(function, resampler.samples, not resampler.sampler.makes_data), resampler
 
     def _inner_errors(
         self, function: Estimator | None, resampler: Resampler, kind: str, size: int, n_inner: int = 0

@@ -33,7 +33,8 @@ from jboot._random.counts import poisson_counts
 from jboot._random.threefry import child_seed
 from jboot._reductions.diagnostics import warn_of_coarse_rounding
 from jboot._reductions.moments import deviation, root_mean_square
-from jboot._schemes.base import Default, Draw
+from jboot._sampling.sampler import Default, Draw
+from jboot._sampling.scheme import Observed
 from jboot._schemes.independent import Poisson
 from jboot._schemes.precision_check import check_function_precision
 from jboot._tracing.function import as_function, require_callable
@@ -205,7 +206,9 @@ def bootstrap_stream(
     def as_trees(means: Any) -> tuple[PyTree, PyTree]:
         return to_device((unravel(means[0], totals.like), unravel(means[1:], totals.like)))
 
-    result = make_result(*as_trees(means.astype(float_dtype())), np.asarray(Poisson()._constant(n, "plugin")), info)
+    result = make_result(
+        *as_trees(means.astype(float_dtype())), np.asarray(Poisson()._prepare(Observed(n)).scale), info
+    )
     estimate, nudged = as_trees(_nudged(means))
     if finalize is not None and last_step is not None:
         result, nudged = result.map(finalize), map_statistic(last_step, estimate, nudged).stacked

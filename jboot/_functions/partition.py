@@ -1,6 +1,6 @@
 """The rows of each group, laid out so that a few shapes serve any number of groups.
 
-Groups of like size share a bucket, a matrix with a line for each, over which a function is vmapped. A line is
+Design of like size share a bucket, a matrix with a line for each, over which a function is vmapped. A line is
 filled out by going round the group's own rows again, at weight 0, so its values look as they did.
 """
 

@@ -14,7 +14,7 @@ from jboot._reductions.diagnostics import diagnose, report_diagnostics, report_f
 from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.pvalues import null_pvalue
-from jboot._schemes.base import Scheme, check_scheme
+from jboot._sampling.scheme import Scheme, check_scheme
 from jboot._schemes.problem import as_scheme, estimate_and_replicates, prepare, warn_of_nan
 
 

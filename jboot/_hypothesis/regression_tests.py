@@ -26,10 +26,10 @@ from jboot._hypothesis.wild_refit import (
 from jboot._inputs import options
 from jboot._inputs.coefficients import dropped_columns
 from jboot._inputs.keys import as_seed
-from jboot._schemes.base import Draw
+from jboot._sampling.design import Design, clustered_by
+from jboot._sampling.sampler import Draw
 from jboot._schemes.glm import Glm
-from jboot._schemes.groups import Groups
-from jboot._schemes.residual import Wild, modified
+from jboot._schemes.residual import modified
 from jboot._schemes.response import redraw
 from jboot._tracing.tasks import Task, compiled
 
@@ -69,38 +69,38 @@ def _wald(effect: Vector, scores: Matrix, size: Scalar, correction: Scalar | flo
 
 
 @compiled
-def _f_statistic(null: Matrix, added: Matrix, groups: Groups | None, y: Vector) -> Scalar:
-    """F or, with groups, Wald's statistic over q with the HC1 or CR1 covariance."""
+def _f_statistic(null: Matrix, added: Matrix, units: Design | None, y: Vector) -> Scalar:
+    """F or, given its units, Wald's statistic over q with the HC1 or CR1 covariance."""
     (n, q), freedom = added.shape, len(y) - null.shape[1] - added.shape[1]
     effect = y @ added
     residuals = y - (y @ null) @ null.T - effect @ added.T
-    if groups is None:
+    if units is None:
         return effect @ effect / q / (residuals @ residuals / freedom)
-    scores = groups.add_by_unit(added * residuals[:, None]).T
-    return _wald(effect, scores, (residuals**2 @ added**2).sum(), small_sample_factor(groups.n_units, n, n - freedom))
+    scores = units.add_by_unit(added * residuals[:, None]).T
+    return _wald(effect, scores, (residuals**2 @ added**2).sum(), small_sample_factor(units.n_units, n, n - freedom))
 
 
 def _f_draw(
-    null: Matrix, added: Matrix, groups: Groups | None, residuals: Vector, seed: Seed, b: Index, *, exact: bool
+    null: Matrix, added: Matrix, units: Design | None, residuals: Vector, seed: Seed, b: Index, *, exact: bool
 ) -> Scalar:
-    if groups is None or groups.clusters is None:
+    if units is None or units.clusters is None:
         residuals = modified(residuals, (null**2).sum(axis=1))
-    if groups is None:
+    if units is None:
         errors = redraw(residuals - residuals.mean(), Draw(seed, b), len(residuals))
     else:
-        errors = residuals * groups.to_rows(signs(seed, b, groups.n_units, exact))
-    return _f_statistic(null, added, groups, errors)
+        errors = residuals * units.to_rows(signs(seed, b, units.n_units, exact))
+    return _f_statistic(null, added, units, errors)
 
 
 @compiled
-def _by_cluster(null: Matrix, added: Matrix, groups: Groups, y: Vector) -> tuple[Scalar, tuple[Any, ...]]:
+def _by_cluster(null: Matrix, added: Matrix, units: Design, y: Vector) -> tuple[Scalar, tuple[Any, ...]]:
     """The statistic, and all that `_cluster_draw` needs of the rows."""
     z = jnp.concatenate([null, added], axis=1)
     residuals, directions = project_out(z, y), jnp.eye(z.shape[1], dtype=z.dtype)[:, null.shape[1] :]
-    scores, size = cluster_sums(groups, added * residuals[:, None]).T, (residuals**2 @ added**2).sum()
-    fit = ClusterFit(y @ added, scores, cluster_sums(groups, z * y[:, None]))
-    correction = jnp.asarray(small_sample_factor(groups.n_units, *z.shape), z.dtype)
-    return _wald(fit.effect, scores, size, correction), (cluster_design(groups, z, directions), fit, size, correction)
+    scores, size = cluster_sums(units, added * residuals[:, None]).T, (residuals**2 @ added**2).sum()
+    fit = ClusterFit(y @ added, scores, cluster_sums(units, z * y[:, None]))
+    correction = jnp.asarray(small_sample_factor(units.n_units, *z.shape), z.dtype)
+    return _wald(fit.effect, scores, size, correction), (cluster_design(units, z, directions), fit, size, correction)
 
 
 def _cluster_draw(
@@ -134,23 +134,23 @@ def f_test(
     wild = options.choice("errors", errors, ("residual", "wild")) == "wild" or clusters is not None
     x, y = read_regression(data)
     kept, dropped = _split(x, drop, data)
-    groups = Wild(y, clusters=clusters)._prepared(len(y), (x, y), dict)._groups(len(y)) if wild else None
+    units = clustered_by(clusters, len(y)) if wild else None
     exact = False
-    if groups is not None and clusters is not None:
-        if groups.n_units <= dropped.shape[1]:
+    if units is not None and clusters is not None:
+        if units.n_units <= dropped.shape[1]:
             raise ValueError(
-                f"Testing {dropped.shape[1]} columns needs more clusters than that, but got {groups.n_units}."
+                f"Testing {dropped.shape[1]} columns needs more clusters than that, but got {units.n_units}."
             )
-        exact = groups.n_units < count.bit_length()
-        count = 2**groups.n_units if exact else count
+        exact = units.n_units < count.bit_length()
+        count = 2**units.n_units if exact else count
     null, added, residuals = _null_model(kept, dropped, y)
     # A draw costs Gpq steps by clusters and np by rows, which is less only if clusters have fewer than q rows.
-    if groups is not None and clusters is not None and groups.n_units * dropped.shape[1] <= len(y):
-        observed, sums = _by_cluster(null, added, groups, residuals)
+    if units is not None and clusters is not None and units.n_units * dropped.shape[1] <= len(y):
+        observed, sums = _by_cluster(null, added, units, residuals)
         task = Task(_cluster_draw, *sums, seed, exact=exact)
     else:
-        observed = _f_statistic(null, added, groups, residuals)
-        task = Task(_f_draw, null, added, groups, residuals, seed, exact=exact)
+        observed = _f_statistic(null, added, units, residuals)
+        task = Task(_f_draw, null, added, units, residuals, seed, exact=exact)
     draws = map_resamples(task, count)
     # The first pattern of signs is the data. Taking it from there keeps their tie exact.
     return conclude(draws[0] if exact else observed, draws, (x, y), "greater", exact)

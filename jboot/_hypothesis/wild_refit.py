@@ -13,19 +13,21 @@ from jax import Array, lax
 
 from jboot._core.numerics import along_rows
 from jboot._core.types import Matrix, Vector
-from jboot._schemes.groups import Groups
+from jboot._sampling.design import Design
 
 _GOLDEN = 2654435761  # 2³² over the golden ratio: its multiples scatter any regular pattern of rows
 
 
-def cluster_sums(groups: Groups, values: Array) -> Array:
+def cluster_sums(units: Design, values: Array) -> Array:
     """Added in two stages, since one running sum over a large cluster would lose digits in 32 bits."""
-    if groups.clusters is None:
+    if units.clusters is None:
         return values
-    lanes = min(groups.n_rows // groups.count, math.isqrt(groups.n_rows))
-    lane = (lax.iota(jnp.uint32, groups.n_rows) * jnp.uint32(_GOLDEN) >> 12) % lanes
-    partial = jax.ops.segment_sum(values, lane.astype(jnp.int32) * groups.count + groups.clusters, lanes * groups.count)
-    return partial.reshape(lanes, groups.count, *values.shape[1:]).sum(axis=0)
+    lanes = min(units.n_rows // units.n_units, math.isqrt(units.n_rows))
+    lane = (lax.iota(jnp.uint32, units.n_rows) * jnp.uint32(_GOLDEN) >> 12) % lanes
+    partial = jax.ops.segment_sum(
+        values, lane.astype(jnp.int32) * units.n_units + units.clusters, lanes * units.n_units
+    )
+    return partial.reshape(lanes, units.n_units, *values.shape[1:]).sum(axis=0)
 
 
 def small_sample_factor(n_clusters: int, n: int, p: int) -> float:
@@ -49,9 +51,9 @@ class ClusterFit(NamedTuple):
     sums: Matrix  # G × p: each cluster's zᵀu
 
 
-def cluster_design(groups: Groups, z: Matrix, directions: Matrix) -> ClusterDesign:
+def cluster_design(units: Design, z: Matrix, directions: Matrix) -> ClusterDesign:
     # One direction at a time: all at once would take n × q × p numbers.
-    cross = lax.map(lambda w: cluster_sums(groups, z * along_rows(w, z)), (z @ directions).T)
+    cross = lax.map(lambda w: cluster_sums(units, z * along_rows(w, z)), (z @ directions).T)
     return ClusterDesign(directions, cross, jnp.einsum("qgp,pq->g", cross, directions).argmax())
 
 

@@ -29,14 +29,13 @@ from jboot._hypothesis.wild_refit import (
 from jboot._inputs import options
 from jboot._inputs.coefficients import as_contrast
 from jboot._inputs.keys import as_seed
-from jboot._inputs.labels import check_length
 from jboot._inputs.loading import read_whole
 from jboot._inputs.offsets import without_offsets
 from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.limits import Interval
-from jboot._schemes.base import Draw
-from jboot._schemes.groups import Groups
-from jboot._schemes.residual import Wild
+from jboot._sampling.design import Design, clustered_by
+from jboot._sampling.sampler import Draw
+from jboot._schemes.residual import multipliers
 from jboot._tracing.tasks import Task, compiled
 
 _LAWS = ("auto", "rademacher", "webb", "mammen", "normal")
@@ -84,7 +83,7 @@ class _Sample(NamedTuple):
 
 
 @compiled
-def _sample(x: Matrix, y: Vector, contrast: Vector, groups: Groups) -> _Sample:
+def _sample(x: Matrix, y: Vector, contrast: Vector, units: Design) -> _Sample:
     basis = orthonormal(x)
     z, along = basis.z, contrast @ basis.transform
     length = magnitude(along) * jnp.linalg.norm(rescaled(along, magnitude(along)))
@@ -96,12 +95,12 @@ def _sample(x: Matrix, y: Vector, contrast: Vector, groups: Groups) -> _Sample:
     residuals = project_out(z, rest)
     unit = magnitude(residuals)
     residuals = rescaled(residuals, unit)
-    sums = cluster_sums(groups, z * residuals[:, None])
+    sums = cluster_sums(units, z * residuals[:, None])
     scores, noise = sums @ direction, epsilon() * (abs(x) @ abs(start)).max()
     # A perfect fit leaves only rounding. So do the scores, where the contrast rests on the clusters' own means.
     varies = (unit > 2 * noise) & (scores @ scores > _TIE * epsilon() * (residuals**2 @ (z @ direction) ** 2))
-    error = jnp.sqrt(small_sample_factor(groups.n_units, *x.shape) * (scores @ scores))
-    design = cluster_design(groups, z, direction[:, None])
+    error = jnp.sqrt(small_sample_factor(units.n_units, *x.shape) * (scores @ scores))
+    design = cluster_design(units, z, direction[:, None])
     return _Sample(
         estimate,
         jnp.where(varies & basis.full_rank, error * unit * length, jnp.nan),
@@ -117,7 +116,7 @@ def _draw(
 ) -> Vector:
     """The five numbers in t*² = (a₀ + a₁ t)² / (q₀ + q₁ t + q₂ t²), which serve for every null."""
     count = len(base.sums)
-    v = signs(seed, b, count, True) if exact else Wild(law=law)._multipliers(Draw(seed, b), count)
+    v = signs(seed, b, count, True) if exact else multipliers(Draw(seed, b), count, law)
     ((a0,), (m0,)), ((a1,), (m1,)) = refit(design, base, v), refit(design, slope, v)
     q = jnp.stack([(m0 * m0).sum(), 2 * (m0 * m1).sum(), (m1 * m1).sum()]) / (base.scores**2).sum()
     return jnp.concatenate([jnp.stack([a0, a1]), q])
@@ -221,18 +220,16 @@ def wild_test(
     if len(x) <= x.shape[1]:
         read_regression(data)  # raises
     contrast, origin = shifted.contrast(as_contrast(coefficient, data[0], x.shape[1]))
-    groups = Wild(clusters=clusters)._groups(len(y))
-    if groups.clusters is not None:
-        check_length(groups.clusters, len(y), "clusters")
+    units = clustered_by(clusters, len(y))
     if law == "auto":
-        law = "webb" if groups.n_units < _WEBB_BELOW else "rademacher"
-    exact = law == "rademacher" and groups.n_units < count.bit_length()
-    sample = _sample(x, y, contrast.astype(float_dtype()), groups._replace(width=None))
+        law = "webb" if units.n_units < _WEBB_BELOW else "rademacher"
+    exact = law == "rademacher" and units.n_units < count.bit_length()
+    sample = _sample(x, y, contrast.astype(float_dtype()), units._replace(width=None))
     _check(sample, shifted.data, origin)
     task = Task(_draw, sample.design, sample.base, sample.slope, seed, law=law, exact=exact)
-    draws = map_resamples(task, 2**groups.n_units if exact else count)
+    draws = map_resamples(task, 2**units.n_units if exact else count)
     numbers = [namespace(value).asarray(value, float_dtype()) for value in (origin, null - origin, level)]
     test, ends = _conclude(draws, sample.estimate, sample.std_error, *numbers, exact=exact)
     if is_concrete((ends, level)) and np.isinf(np.asarray(ends)).any():
-        _warn_of_no_bound(level, groups.n_units, count, exact)
+        _warn_of_no_bound(level, units.n_units, count, exact)
     return test

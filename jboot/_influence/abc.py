@@ -25,7 +25,7 @@ from jboot._influence.influence import (
 from jboot._inputs.data import Samples
 from jboot._reductions.levels import levels_of
 from jboot._reductions.limits import Interval
-from jboot._schemes.groups import Groups
+from jboot._sampling.design import Design
 from jboot._schemes.problem import estimate_of
 from jboot._tracing.tasks import Task
 
@@ -50,7 +50,7 @@ def _limits(estimator: Estimator, samples: Samples, bias: Vector, z: Vector, j: 
         return ravel(estimator(samples, [weights]))[j]
 
     (ones,) = samples.ones()
-    (u,) = gradient_influence(estimator, samples, [ones], [Groups(len(ones))], j)
+    (u,) = gradient_influence(estimator, samples, [ones], [Design(len(ones))], j)
     spread, a = spread_and_acceleration(u, ones)
     unit = magnitude(spread, axis=None)
     direction = safe_divide(rescaled(u, unit), rescaled(spread, unit))

@@ -23,8 +23,8 @@ from jboot._functions.estimators import Estimator
 from jboot._functions.partition import Bucket
 from jboot._influence import deletion, influence
 from jboot._inputs.data import Samples
+from jboot._sampling.design import Design
 from jboot._schemes.cells import by_unit
-from jboot._schemes.groups import Groups
 from jboot._tracing.function import AnyFunction
 from jboot._tracing.tasks import Task, compiled
 
@@ -36,7 +36,7 @@ def _as_components(estimator: Estimator, samples: Samples, values: Matrix) -> Ve
     return ravel(unravel(values, jax.eval_shape(lambda: estimator.on_one_group(samples))))
 
 
-def _across_groups(estimator: Estimator, samples: Samples, units: Vector, groups: Groups, j: Index) -> Matrix:
+def _across_groups(estimator: Estimator, samples: Samples, units: Vector, groups: Design, j: Index) -> Matrix:
     """Component j's standard error and acceleration in each group, where the scheme draws on the whole sample.
 
     The units outside a group have a gradient of 0. Within a stratum they are all alike, so one entry stands for them.
@@ -50,11 +50,11 @@ def _across_groups(estimator: Estimator, samples: Samples, units: Vector, groups
 
     value, pull_back = jax.vjp(functools.partial(rewritten, of_cells), inside)
     (gradient,) = pull_back((lax.broadcasted_iota(jnp.int32, value.shape, 1) == j).astype(value.dtype))
-    totals = units.sum()[None] if groups.strata is None else jax.ops.segment_sum(units, groups.strata, groups.count)
+    totals = units.sum()[None] if groups.strata is None else jax.ops.segment_sum(units, groups.strata, groups.n_strata)
     outside = jnp.maximum(take(totals, cells.strata) - jax.ops.segment_sum(inside, cells.blocks, n_blocks), 0)
     weights, blocks = jnp.append(inside, outside), jnp.append(cells.blocks, lax.iota(jnp.int32, n_blocks))
     values = jnp.pad(jnp.where(inside == 0, 0, gradient), (0, n_blocks))
-    u = jnp.where(weights == 0, 0, Groups(len(blocks), strata=blocks, count=n_blocks).centre(values, weights))
+    u = jnp.where(weights == 0, 0, Design(len(blocks), strata=blocks, n_strata=n_blocks).centre(values, weights))
     owners = take(cells.groups, blocks)
     unit = jax.ops.segment_max(jnp.abs(lax.stop_gradient(u)), owners, count)
     z = u * take(safe_divide(jnp.ones_like(unit), unit), owners)
@@ -68,14 +68,14 @@ def _in_each_group(
     """`function(estimator, samples, weights, groups)` of each group, as if it were the whole sample."""
     assert estimator.by is not None
     found = estimator.by.with_rows_to_spare().map(
-        lambda group: function(*estimator.of_group(group, samples, weights), [Groups(group.width)]), weights
+        lambda group: function(*estimator.of_group(group, samples, weights), [Design(group.width)]), weights
     )
     return jax.tree.map(lambda values: _as_components(estimator, samples, values), found)
 
 
 @compiled
 def _delta_method(
-    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Groups], *, size: int
+    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Design], *, size: int
 ) -> tuple[Vector, Vector]:
     if estimator.separates_groups:
         return _in_each_group(functools.partial(influence.delta_method, size=size), estimator, samples, units)
@@ -85,7 +85,7 @@ def _delta_method(
 
 
 def delta_method(
-    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Groups], size: int
+    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Design], size: int
 ) -> tuple[Vector, Vector]:
     """The standard error and the acceleration of each of `size` components."""
     by = estimator.by
@@ -112,7 +112,7 @@ def _with_rows_in_place(estimator: Estimator, turns: int | None) -> Estimator:
 
 
 def jackknife_spread(
-    estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Groups]
+    estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Design]
 ) -> Vector:
     if estimator.separates_groups:
         return _in_each_group(deletion.jackknife_spread, estimator, samples, weights)
@@ -125,7 +125,7 @@ def _acceleration_of_group(
     """With the number of its deletions that failed."""
     group = take_rows(bucket, line)
     own, rows, weights = estimator.of_group(group, samples, None)
-    units, deal = Groups(group.width), None
+    units, deal = Design(group.width), None
     if group.width > deletion.MOST_DELETIONS:
         deal = deletion.deal_units(seed, units)[0]
         if group.is_padded:  # the turns go round the real rows
@@ -136,7 +136,7 @@ def _acceleration_of_group(
     is_real = ((lax.iota(jnp.int32, count) < group.sizes) & (group.sizes > 1))[None]
     usable = jnp.isfinite(changes) & is_real
     counted = usable.astype(changes.dtype)
-    u = jax.vmap(influence.centred, (0, 0, None))(jnp.where(usable, changes, 0), counted, Groups(count))
+    u = jax.vmap(influence.centred, (0, 0, None))(jnp.where(usable, changes, 0), counted, Design(count))
     return jax.vmap(influence.spread_and_acceleration)(u, counted)[1], (is_real & ~usable).any(axis=0).sum()
 
 
@@ -148,7 +148,7 @@ def _joined(estimator: Estimator, samples: Samples, parts: list[Any]) -> tuple[V
 
 
 def jackknife_acceleration(
-    estimator: Estimator, estimate: PyTree, samples: Samples, groups: Sequence[Groups], seed: Seed, execution: Execution
+    estimator: Estimator, estimate: PyTree, samples: Samples, groups: Sequence[Design], seed: Seed, execution: Execution
 ) -> Vector:
     if not estimator.separates_groups:
         deals_all = deletion.MOST_DELETIONS < groups[0].n_units == deletion.n_dealt(groups[0])

@@ -21,7 +21,7 @@ from jboot._inputs.data import Samples
 from jboot._random.shuffles import permutation
 from jboot._random.threefry import Purpose, child_seed
 from jboot._reductions.distribution import concatenate
-from jboot._schemes.groups import Groups
+from jboot._sampling.design import Design
 from jboot._tracing.tasks import Task, compiled
 
 MOST_DELETIONS = 2000  # for BCa, so that its cost stays linear in n
@@ -37,7 +37,7 @@ class Deal(NamedTuple):
 def _without_weight(
     samples: Samples,
     weights: Sequence[Weights] | None,
-    groups: Groups,
+    groups: Design,
     deal: Deal | None,
     j: Index,
     *,
@@ -52,7 +52,7 @@ def _without_weight(
 
 def _without_rows(
     samples: Samples,
-    groups: Groups,
+    groups: Design,
     deal: Deal | None,
     j: Index,
     *,
@@ -74,9 +74,9 @@ def _without_rows(
     return Resample(samples.holding(parts))
 
 
-def n_dealt(groups: Groups) -> int:
+def n_dealt(groups: Design) -> int:
     """How many units the deletions cover. Among many small strata, no two large groups would be alike."""
-    many_strata = groups.strata is not None and groups.count > MOST_DELETIONS // 4
+    many_strata = groups.strata is not None and groups.n_strata > MOST_DELETIONS // 4
     return min(groups.n_units, MOST_DELETIONS) if many_strata else groups.n_units
 
 
@@ -84,7 +84,7 @@ def leave_out(
     estimator: Estimator,
     samples: Samples,
     weights: Sequence[Weights] | None,
-    groups: Groups,
+    groups: Design,
     part: int,
     deal: Deal | None = None,
     execution: Execution | None = None,
@@ -110,7 +110,7 @@ def _changes(estimate: PyTree, values: PyTree, total: Array | int, removed: Vect
 
 
 def jackknife_spread(
-    estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Groups]
+    estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, groups: Sequence[Design]
 ) -> Vector:
     """The standard error of each component, with the jackknife in place of the gradient."""
     estimate, influences, units = estimator(samples, weights), [], []
@@ -125,21 +125,21 @@ def jackknife_spread(
 
 
 @compiled
-def deal_units(seed: Seed, groups: Groups) -> tuple[Deal, Groups]:
+def deal_units(seed: Seed, groups: Design) -> tuple[Deal, Design]:
     """Deals the units, shuffled inside their strata, into groups as cards are dealt.
 
-    Groups that hold as many units of every stratum differ by chance alone, so those form the new strata.
+    Design that hold as many units of every stratum differ by chance alone, so those form the new strata.
     With many strata, only the units of a random few are dealt, one to a group.
     """
     seed, n = child_seed(seed, 0, Purpose.DELETIONS), groups.n_units
-    order, dealt, places = permutation(seed, 0, n), Groups(MOST_DELETIONS), lax.iota(jnp.int32, n)
+    order, dealt, places = permutation(seed, 0, n), Design(MOST_DELETIONS), lax.iota(jnp.int32, n)
     if groups.strata is not None:
-        strata = permutation(seed, 1, groups.count)[groups.strata]
+        strata = permutation(seed, 1, groups.n_strata)[groups.strata]
         order = order[jnp.argsort(strata[order])]
-        ends = jnp.cumsum(jnp.bincount(strata, length=groups.count))
+        ends = jnp.cumsum(jnp.bincount(strata, length=groups.n_strata))
         ends = jnp.where(ends <= n_dealt(groups), ends % MOST_DELETIONS, 0)
         kinds = jnp.cumsum(jnp.zeros(MOST_DELETIONS, jnp.int32).at[ends].set(1).at[0].set(0))
-        dealt = Groups(MOST_DELETIONS, strata=kinds, count=MOST_DELETIONS)
+        dealt = Design(MOST_DELETIONS, strata=kinds, n_strata=MOST_DELETIONS)
     is_dealt, (size, larger) = places < n_dealt(groups), divmod(n_dealt(groups), MOST_DELETIONS)
     turns = jnp.where(is_dealt, places % MOST_DELETIONS, MOST_DELETIONS)
     ranks = jnp.where(is_dealt, turns * size + jnp.minimum(turns, larger) + places // MOST_DELETIONS, places)
@@ -148,7 +148,7 @@ def deal_units(seed: Seed, groups: Groups) -> tuple[Deal, Groups]:
 
 @compiled
 def _acceleration(
-    estimate: PyTree, values: list[PyTree], units: Sequence[Groups], deletions: list[Groups]
+    estimate: PyTree, values: list[PyTree], units: Sequence[Design], deletions: list[Design]
 ) -> tuple[Vector, Array]:
     influences, weights, failed = [], [], []
     for value, whole, group in zip(values, units, deletions, strict=True):
@@ -165,7 +165,7 @@ def _acceleration(
 
 
 def jackknife_acceleration(
-    estimator: Estimator, estimate: PyTree, samples: Samples, groups: Sequence[Groups], seed: Seed, execution: Execution
+    estimator: Estimator, estimate: PyTree, samples: Samples, groups: Sequence[Design], seed: Seed, execution: Execution
 ) -> Vector:
     values, deletions = [], []
     for part, group in enumerate(groups):

@@ -21,7 +21,7 @@ from jboot._functions.inspection import has_weight_gradient
 from jboot._inputs.data import Samples
 from jboot._inputs.loading import load
 from jboot._reductions.dispatch import reduction
-from jboot._schemes.groups import Groups
+from jboot._sampling.design import Design
 from jboot._schemes.problem import estimate_of, prepare_unsampled
 from jboot._tracing.tasks import Task
 
@@ -32,7 +32,7 @@ NO_GRADIENT = (
 )
 
 
-def centred(values: Vector, weights: Vector, groups: Groups) -> Vector:
+def centred(values: Vector, weights: Vector, groups: Design) -> Vector:
     """u, with exact zeros where the values differ by rounding alone: the skewness of noise is not small."""
     values = jnp.where(weights == 0, 0, values)  # √w, say, has no derivative there
     u = groups.centre(values, weights)
@@ -50,7 +50,7 @@ def spread_and_acceleration(u: Vector, weights: Vector) -> tuple[Scalar, Scalar]
 
 
 def gradient_influence(
-    estimator: Estimator, samples: Samples, units: Sequence[Vector], groups: Sequence[Groups], j: Index
+    estimator: Estimator, samples: Samples, units: Sequence[Vector], groups: Sequence[Design], j: Index
 ) -> list[Vector]:
     """u of component j, for each sample, given the weight of each unit."""
 
@@ -64,7 +64,7 @@ def gradient_influence(
 
 
 def _summary(
-    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Groups], j: Index
+    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Design], j: Index
 ) -> tuple[Scalar, Scalar]:
     units = units or [jnp.ones(group.n_units, float_dtype()) for group in groups]
     u = gradient_influence(estimator, samples, units, groups, j)
@@ -72,7 +72,7 @@ def _summary(
 
 
 def delta_method(
-    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Groups], size: int
+    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, groups: Sequence[Design], size: int
 ) -> tuple[Vector, Vector]:
     """The standard error and the acceleration of each of `size` components."""
     return for_each_component(Task(_summary, estimator, samples, units, tuple(groups)), size)
@@ -85,7 +85,7 @@ def for_each_component(task: Task, size: int) -> PyTree:
 
 
 def _values(estimator: Estimator, samples: Samples, j: Index) -> list[Vector]:
-    u = gradient_influence(estimator, samples, samples.ones(), [Groups(n) for n in samples.sizes], j)
+    u = gradient_influence(estimator, samples, samples.ones(), [Design(n) for n in samples.sizes], j)
     return [len(part) * part for part in u]
 
 

@@ -26,7 +26,7 @@ from jboot._reductions.diagnostics import report_failures, warn_of_coarse_roundi
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import by_component, concatenate
 from jboot._reductions.moments import deviation, mean_excess, square
-from jboot._schemes.groups import Groups
+from jboot._sampling.design import Design
 from jboot._schemes.problem import estimate_of, prepare_unsampled
 
 
@@ -97,7 +97,7 @@ def jackknife(estimator: Any, data: Any, *, independent: bool = False) -> Jackkn
     """
     estimator, samples = prepare_unsampled(as_estimator(estimator), load(data, independent))
     estimate = estimate_of(estimator, samples)
-    values = [leave_out(estimator, samples, None, Groups(n), part) for part, n in enumerate(samples.sizes)]
+    values = [leave_out(estimator, samples, None, Design(n), part) for part, n in enumerate(samples.sizes)]
     replicates = concatenate(*values)
     report_failures(replicates, "jackknife replicates")
     return Jackknife(estimate, replicates, samples.sizes, np.zeros((), bool))

@@ -11,6 +11,12 @@ from jboot._inputs.labels import Coded, check_length, declared_levels, factorise
 from jboot._inputs.loading import Loaded
 
 
+def renumbered(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The codes that occur, and each row's place among those."""
+    occurs = np.bincount(codes) > 0
+    return np.flatnonzero(occurs), (np.cumsum(occurs, dtype=np.int32) - 1)[codes]
+
+
 class Grouping(NamedTuple):
     codes: np.ndarray  # of each row; −1 where the label is missing
     labels: tuple[Any, ...]
@@ -24,8 +30,8 @@ class Grouping(NamedTuple):
         """Of these rows, with only the labels that occur in them."""
         if rows is None:
             return self
-        present, codes = np.unique(self.codes[rows], return_inverse=True)
-        return self._replace(codes=codes.astype(np.int32), labels=tuple(self.labels[i] for i in present))
+        present, codes = renumbered(self.codes[rows])
+        return self._replace(codes=codes, labels=tuple(self.labels[i] for i in present))
 
 
 def _is_several_columns(by: Any, loaded: Loaded) -> bool:

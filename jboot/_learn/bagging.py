@@ -21,7 +21,7 @@ from jboot._inputs.text import TEXT, Categorical, NonNumeric, TextWantedError, c
 from jboot._learn.model import Model, as_model, has_failed, report_failed_fits, report_never_out, resampler_for
 from jboot._reductions.diagnostics import report_failures
 from jboot._reductions.order import quantiles
-from jboot._schemes.base import Scheme
+from jboot._sampling.scheme import Scheme
 from jboot._schemes.resampler import Resampler
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.model_trees import are_parameters
@@ -116,7 +116,7 @@ class Ensemble(Record):
         return self._outline.around([take(stack, b) for stack in self._stacks])
 
     def __repr__(self) -> str:
-        return f"Ensemble({self._n_members:,} members, {self._resampler.scheme})"
+        return f"Ensemble({self._n_members:,} members, {self._resampler.sampler.name})"
 
     def _like_training(self, x: Any) -> PyTree:
         """A frame with the columns of a training frame gets their order, and its text their levels."""

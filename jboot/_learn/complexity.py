@@ -9,16 +9,16 @@ from jboot._inputs.keys import as_seed
 from jboot._learn.function_classes import FunctionClass
 from jboot._learn.model import mean_of_successes
 from jboot._reductions.diagnostics import report_failures
-from jboot._schemes.base import Draw, Scheme
+from jboot._sampling.sampler import Draw, Sampler
+from jboot._sampling.scheme import Observed, Scheme, require_weights
 from jboot._schemes.independent import Rademacher
 from jboot._schemes.problem import as_scheme
-from jboot._schemes.resampler import require_weights
 from jboot._tracing.tasks import Task
 
 
-def _supremum(function_class: FunctionClass, scheme: Scheme, seed: Seed, b: Index) -> Scalar:
+def _supremum(function_class: FunctionClass, sampler: Sampler, seed: Seed, b: Index) -> Scalar:
     n = count_rows(function_class._data)
-    raw, deviation = scheme._raw_weights(Draw(seed, b), n)
+    raw, deviation = sampler.raw_weights(Draw(seed, b))
     return function_class._supremum((1 - raw) / (n * deviation))
 
 
@@ -41,8 +41,8 @@ def global_penalty(
         )
     scheme = Rademacher() if scheme is None else as_scheme(scheme)
     require_weights(scheme, "global_penalty")
-    scheme = scheme._for_run(count)._prepared(count_rows(function_class._data), None, dict)
-    values = map_resamples(Task(_supremum, function_class, scheme, seed), count)
+    sampler = scheme._prepare(Observed(count_rows(function_class._data), count))
+    values = map_resamples(Task(_supremum, function_class, sampler, seed), count)
     report_failures(values, "suprema")
     return mean_of_successes(values)
 

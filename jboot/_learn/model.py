@@ -21,9 +21,10 @@ from jboot._random.threefry import own_key
 from jboot._reductions.diagnostics import count_failures, report_failures
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.moments import mean_excess
+from jboot._sampling.scheme import require_weights
 from jboot._schemes.precision_check import check_function_precision
 from jboot._schemes.problem import as_scheme, make_resampler
-from jboot._schemes.resampler import Resampler, require_weights
+from jboot._schemes.resampler import Resampler
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.models import row_losses
 from jboot._tracing.parameters import KeyLast, requires_key, takes_any_arguments, weights_parameter

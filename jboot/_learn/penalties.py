@@ -16,7 +16,8 @@ from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import read_whole
 from jboot._learn.model import Model, as_model, mean_of_successes, optimism_of, report_failed_fits, resampler_for
-from jboot._schemes.base import SCALINGS, Scheme
+from jboot._sampling.sampler import SCALINGS
+from jboot._sampling.scheme import Scheme
 from jboot._schemes.resampler import Resampler
 from jboot._tracing.tasks import Task
 

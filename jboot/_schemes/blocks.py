@@ -12,59 +12,47 @@ from jboot._built_in.series import lengths_of
 from jboot._core.gathers import take_rows
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.records import static
-from jboot._core.tracing import require_concrete
 from jboot._core.types import PyTree, Rows
 from jboot._inputs import options
 from jboot._random.indices import indices
 from jboot._random.rows import repeat
 from jboot._random.variates import uniforms
-from jboot._schemes.base import Columns, Default, Draw, Scheme
+from jboot._sampling.design import Design
+from jboot._sampling.sampler import Default, Draw, Sampler
+from jboot._sampling.scheme import Observed, Scheme
+from jboot._tracing.tasks import Task
 
 
-def concrete_columns(columns: Columns, what: str) -> dict[int, Any]:
-    """The leaves from which to choose a setting."""
-    read = columns()
-    require_concrete(read, f"An automatic {what}", f"Under jit, vmap or grad, give the scheme its {what}.")
-    if not read or not all(np.isfinite(np.asarray(leaf)).all() for leaf in read.values()):
-        raise ValueError(f"An automatic {what} needs data with only finite values. Give the scheme its {what}.")
-    return read
+def _best_lengths(observed: Observed) -> tuple[float, float]:
+    """The largest of the columns' best lengths: the stationary, and the fixed."""
+    leaves = observed.concrete_columns("length").values()
+    with jax.core.eval_context():
+        lengths = [lengths_of(np.asarray(leaf, float_dtype())) for leaf in leaves]  # type: ignore[arg-type]
+    stationary, fixed = (max(1.0, *(float(np.max(np.asarray(pair[i]))) for pair in lengths)) for i in (0, 1))
+    return stationary, fixed
 
 
-class _Blocks(Scheme):
+def _block_sampler(scheme: Any, length: float, n: int) -> Sampler:
+    """For a scheme that draws by its method `_resample`."""
+    if length >= n:
+        raise ValueError(
+            f"length must be less than the {n:,} rows, but got {length:g}: one block would be the whole "
+            "series, and the interval would have no width. Shorten it, or leave it as None."
+        )
+    scheme, default = scheme._replace(length=length), Default("basic", expand=True, block_length=length)
+    return Sampler(repr(scheme), Design(n), draw_data=Task(type(scheme)._resample, scheme), size=n, default=default)
+
+
+class _FixedBlocks(Scheme):
     _makes_data: ClassVar[bool] = True
     length: Any = static(default=None)
 
-    @property
-    def _picks_rows(self) -> bool:
-        return True
-
-    def _default(self) -> Default:
-        return Default("basic", expand=True, block_length=self.length or 1)
-
-    def _choose(self, columns: Columns) -> tuple[float, float]:
-        """The largest of the columns' best lengths: the stationary, and the fixed."""
-        leaves = concrete_columns(columns, "length").values()
-        with jax.core.eval_context():
-            lengths = [lengths_of(np.asarray(leaf, float_dtype())) for leaf in leaves]  # type: ignore[arg-type]
-        stationary, fixed = (max(1.0, *(float(np.max(np.asarray(pair[i]))) for pair in lengths)) for i in (0, 1))
-        return stationary, fixed
-
-    def _with_length(self, length: float, n: int) -> Scheme:
-        if length >= n:
-            raise ValueError(
-                f"length must be less than the {n:,} rows, but got {length:g}: one block would be the whole "
-                "series, and the interval would have no width. Shorten it, or leave it as None."
-            )
-        return self._replace(length=length)
-
-
-class _FixedBlocks(_Blocks):
     def __post_init__(self) -> None:
         if self.length is not None:
             self._set(length=options.whole_number("length", self.length))
 
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        return self._with_length(self.length or math.ceil(self._choose(columns)[1]), n)
+    def _prepare(self, observed: Observed) -> Sampler:
+        return _block_sampler(self, self.length or math.ceil(_best_lengths(observed)[1]), observed.n)
 
     def _starts(self, draw: Draw, n: int, count: int) -> Rows:
         raise NotImplementedError
@@ -121,19 +109,19 @@ class NonOverlappingBlock(_FixedBlocks):
         [0.0, 3.0]
     """
 
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        if self.length is not None and n / 2 < self.length < n:
+    def _prepare(self, observed: Observed) -> Sampler:
+        if self.length is not None and (n := observed.n) / 2 < self.length < n:
             raise ValueError(
                 f"length = {self.length} leaves only one whole block in {n:,} rows, so every resample would be "
                 f"the same. Make it at most {n // 2}."
             )
-        return super()._prepared(n, data, columns)
+        return super()._prepare(observed)
 
     def _starts(self, draw: Draw, n: int, count: int) -> Rows:
         return self.length * indices(draw.seed, draw.b, count, n // self.length)
 
 
-class Stationary(_Blocks):
+class Stationary(Scheme):
     """Wrapping blocks of geometric lengths with mean `length` (Politis and Romano 1994). `None` chooses it.
 
     Examples:
@@ -141,12 +129,15 @@ class Stationary(_Blocks):
         (4, 6)
     """
 
+    _makes_data: ClassVar[bool] = True
+    length: Any = static(default=None)
+
     def __post_init__(self) -> None:
         if self.length is not None:
             self._set(length=options.number("length", self.length, 1, ends="[)"))
 
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        return self._with_length(self.length or self._choose(columns)[0], n)
+    def _prepare(self, observed: Observed) -> Sampler:
+        return _block_sampler(self, self.length or _best_lengths(observed)[0], observed.n)
 
     def _settings(self) -> dict[str, Any]:
         return {"length": self.length and round(self.length, 2)}

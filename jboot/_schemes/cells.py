@@ -7,7 +7,7 @@ import numpy as np
 from jboot._core.gathers import take
 from jboot._core.types import Rows, Vector, Weights
 from jboot._driver.rewrites import spread_to_rows
-from jboot._schemes.groups import Groups
+from jboot._sampling.design import Design
 from jboot._tracing.tasks import Task
 
 
@@ -36,7 +36,7 @@ def _pairs(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return first[rows], second[rows], numbers
 
 
-def cells_of(codes: np.ndarray, groups: Groups) -> Cells:
+def cells_of(codes: np.ndarray, groups: Design) -> Cells:
     rows = np.arange(len(codes))
     of_cells, units, of_rows = (
         (codes, rows, rows) if groups.clusters is None else _pairs(codes, np.asarray(groups.clusters))

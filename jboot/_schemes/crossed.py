@@ -3,19 +3,19 @@
 import functools
 import math
 import operator
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from jboot._core.gathers import take_shared
-from jboot._core.records import static
-from jboot._core.types import PyTree, Weights
+from jboot._core.types import Rows, Weights
 from jboot._driver.rewrites import spread_to_rows
-from jboot._inputs.labels import check_length, encode_levels
 from jboot._random.counts import multinomial_counts
 from jboot._random.threefry import child_seed
-from jboot._schemes.base import Columns, Default, Draw, Lookup, Scheme, no_columns
+from jboot._sampling.design import Design, Labels
+from jboot._sampling.sampler import Default, Draw, Sampler
+from jboot._sampling.scheme import ColumnName, Observed, Scheme, as_labels
+from jboot._tracing.tasks import Task
 
 _CELLS_FOR_A_ROW = 2  # up to this many, weights for the whole table cost less than a gather for each factor
 
@@ -36,9 +36,7 @@ class Crossed(Scheme):
         [0.0, 1.0, 2.0, 4.0]
     """
 
-    _has_influence: ClassVar[bool] = False
-    _codes: tuple[Any, ...]  # for each factor
-    _levels: tuple[Any, ...] = static()  # how many each factor has; or its column's name, until the data is known
+    _factors: tuple[Labels | ColumnName, ...]
 
     def __init__(self, *labels: Any) -> None:
         if len(labels) < 2:
@@ -46,65 +44,40 @@ class Crossed(Scheme):
                 f"Crossed takes two or more factors, each as an argument of its own, but got {len(labels)}. "
                 "For one factor, use Clustered."
             )
-        factors = [(None, x) if isinstance(x, str) else _factor(x, f"labels[{i}]") for i, x in enumerate(labels)]
-        self._set(**_fields(factors))
+        self._set(_factors=tuple(_several(as_labels(x, f"labels[{i}]"), f"labels[{i}]") for i, x in enumerate(labels)))
 
-    def _has_labels(self) -> bool:
-        return any(codes is not None for codes in self._codes)
-
-    def _with_columns(self, lookup: Lookup) -> "Crossed":
-        factors = zip(self._codes, self._levels, strict=True)
-        found = [_factor(lookup(k, "Crossed"), repr(k)) if codes is None else (codes, k) for codes, k in factors]
-        return self._replace(**_fields(found))
-
-    def _checked(self, n: int) -> "Crossed":
-        scheme = self._with_columns(no_columns)
-        for i, codes in enumerate(scheme._codes):
-            check_length(codes, n, f"labels[{i}]")
-        return scheme
-
-    def _without_rows(self, kept: np.ndarray) -> Scheme:
-        return Crossed(*(np.asarray(codes)[kept] for codes in self._checked(len(kept))._codes))
-
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        return self._checked(n)
-
-    def _weights(self, draw: Draw, n: int) -> Weights:
-        counts = [multinomial_counts(child_seed(draw.seed, i), draw.b, k, k) for i, k in enumerate(self._levels)]
-        if math.prod(self._levels) > _CELLS_FOR_A_ROW * n:
-            return functools.reduce(operator.mul, map(take_shared, counts, self._codes))
-        # The cells act as clusters, so that sums are taken over the cells' totals.
-        table, cells = counts[0], self._codes[0]
-        for own, codes in zip(counts[1:], self._codes[1:], strict=True):
-            table, cells = jnp.outer(table, own).ravel(), cells * len(own) + codes
-        return spread_to_rows(table, cells)
-
-    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
-        # A count among k levels has the mean square 2 − 1/k, and the factors are independent.
-        return self._weights(draw, n), math.sqrt(math.prod(2 - 1 / k for k in self._levels) - 1)
-
-    def _size(self, n: int) -> None:
-        return None
-
-    def _has_whole_counts(self) -> bool:
-        return True
-
-    def _default(self) -> Default:
-        return Default("percentile", expand=True)
-
-    def _freedom(self, n: int) -> tuple[int, int]:
-        return min(self._levels) - 1, min(self._levels)
+    def _prepare(self, observed: Observed) -> Sampler:
+        names = [repr(x) if isinstance(x, str) else f"labels[{i}]" for i, x in enumerate(self._factors)]
+        factors = [_several(observed.labels(x, "Crossed", k), k) for x, k in zip(self._factors, names, strict=True)]
+        levels = [len(factor.sizes) for factor in factors]
+        return Sampler(
+            repr(self._replace(_factors=factors)),
+            Design(observed.n),
+            Task(_weights, [factor.codes for factor in factors], levels=tuple(levels)),
+            # A count among k levels has the mean square 2 − 1/k, and the factors are independent.
+            weight_variance=math.prod(2 - 1 / k for k in levels) - 1,
+            default=Default("percentile", expand=True),
+            freedom=(min(levels) - 1, min(levels)),
+            whole_counts=True,
+            has_influence=False,
+        )
 
     def _settings(self) -> dict[str, Any]:
-        return {"levels": self._levels}
+        return {"levels": tuple(x if isinstance(x, str) else len(x.sizes) for x in self._factors)}
 
 
-def _factor(labels: Any, name: str) -> tuple[np.ndarray, int]:
-    codes, levels = encode_levels(labels, name)
-    if (count := len(levels)) < 2:
+def _several(factor: Any, name: str) -> Any:
+    if isinstance(factor, Labels) and (count := len(factor.sizes)) < 2:
         raise ValueError(f"Each factor of Crossed needs two levels or more, but {name} has {count}. Leave it out.")
-    return codes, count
+    return factor
 
 
-def _fields(factors: list[tuple[Any, Any]]) -> dict[str, Any]:
-    return dict(zip(("_codes", "_levels"), zip(*factors, strict=True), strict=True))
+def _weights(codes: list[Rows], draw: Draw, *, levels: tuple[int, ...]) -> Weights:
+    counts = [multinomial_counts(child_seed(draw.seed, i), draw.b, k, k) for i, k in enumerate(levels)]
+    if math.prod(levels) > _CELLS_FOR_A_ROW * len(codes[0]):
+        return functools.reduce(operator.mul, map(take_shared, counts, codes))
+    # The cells act as clusters, so that sums are taken over the cells' totals.
+    table, cells = counts[0], codes[0]
+    for own, factor in zip(counts[1:], codes[1:], strict=True):
+        table, cells = jnp.outer(table, own).ravel(), cells * len(own) + factor
+    return spread_to_rows(table, cells)

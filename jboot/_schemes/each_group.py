@@ -1,64 +1,73 @@
 """The scheme of `by` when none is given: Efron's draws inside each group."""
 
+from typing import Any
+
 import numpy as np
 
 from jboot._core.gathers import take, take_shared
-from jboot._core.records import static
-from jboot._core.types import PyTree, Rows, Weights
+from jboot._core.types import Rows, Vector, Weights
 from jboot._functions.partition import Lines, padded_widths, partition
 from jboot._inputs.data import resident
+from jboot._inputs.grouping import renumbered
 from jboot._random.indices import indices_below
 from jboot._random.rows import tally
-from jboot._schemes.base import Columns, Draw, Scheme
-from jboot._schemes.grouped import Stratified
+from jboot._sampling.design import Labels
+from jboot._sampling.sampler import Draw, Sampler
+from jboot._sampling.scheme import Observed, Scheme
+from jboot._schemes.stratified import stratified_sampler
+from jboot._tracing.tasks import Task
 
 
-class EachGroup(Stratified):
-    """`Stratified` in law. It draws places in the lines of a padded `Partition`, not rows.
+class LineSampler(Sampler):
+    """It draws places in the lines of a padded `Partition`, not rows.
 
     An estimator that is padded alike takes those weights as they are, which halves the time.
     """
 
-    _members: Rows  # the row at each place
-    _places: Rows  # of each row
-    _starts: Rows  # of each place's line; −1 for padding, whose draw a tally then drops
-    _bounds: Rows
-    _width: int = static()
+    draw_places: Any = None
 
-    def __init__(self, codes: np.ndarray) -> None:
-        self._set(_members=None, _places=None, _starts=None, _bounds=None, _width=0, _order=None, _column=None)
-        self._label(codes)
+    def lines(self, draw: Draw) -> Lines:
+        return Lines(_counts(self.draw_places, draw))
 
-    def _label(self, labels: np.ndarray) -> None:
-        """The groups keep their order, so that the lines are the estimator's."""
-        present = np.bincount(labels + 1) > 0  # a row that is still to be omitted has the label −1
-        codes = (np.cumsum(present, dtype=np.int32) - 1)[labels + 1]
-        sizes = np.bincount(codes).astype(np.int32)
-        self._set(_codes=codes, _sizes=sizes, _n_alone=int((sizes == 1).sum()))
 
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        if len(self._sizes) == n:
+class EachGroup(Scheme):
+    """`Stratified` in law."""
+
+    _codes: np.ndarray  # a row that is to be omitted has −1
+
+    def _prepare(self, observed: Observed) -> Sampler:
+        # The groups keep their order, so that the lines are the estimator's.
+        labels = Labels(codes := renumbered(observed.of_rows(self._codes, "by"))[1])
+        if len(labels.sizes) == observed.n:
             raise ValueError("by puts every row in a group of its own, so nothing can vary. Use coarser labels.")
-        buckets = partition(self._codes, True, padded_widths(np.asarray(self._sizes))).buckets
-        members = np.concatenate([bucket.rows.ravel() for bucket in buckets])
+        buckets = partition(codes, True, padded_widths(np.asarray(labels.sizes))).buckets
+        members = np.concatenate([bucket.rows.ravel() for bucket in buckets])  # the row at each place
         sizes = np.concatenate([bucket.sizes for bucket in buckets])
         widths = np.repeat([bucket.width for bucket in buckets], [len(bucket.sizes) for bucket in buckets])
         starts, bounds = np.repeat(np.cumsum(widths) - widths, widths), np.repeat(sizes, widths)
-        is_real, places = np.arange(len(members)) - starts < bounds, np.empty(n, np.int32)
+        is_real, places = np.arange(len(members)) - starts < bounds, np.empty(observed.n, np.int32)
         places[members[is_real]] = np.flatnonzero(is_real)
-        starts = np.where(is_real, starts, -1).astype(np.int32)
-        arrays = {"_members": members, "_places": places, "_starts": starts, "_bounds": bounds * is_real}
-        return self._replace(**resident(arrays), _width=buckets[-1].width)
+        starts = np.where(is_real, starts, -1).astype(np.int32)  # so that a tally drops the draws of padding
+        members, places, starts, bounds = resident((members, places, starts, bounds * is_real))
+        drawn = Task(_places, starts, bounds, width=buckets[-1].width)
+        tasks = Task(_weights, drawn, places), Task(_rows, drawn, places, members)
+        return LineSampler(
+            **vars(stratified_sampler("Efron() in each group", labels.as_strata(), *tasks)), draw_places=drawn
+        )
 
-    def _drawn(self, draw: Draw) -> Rows:
-        return self._starts + indices_below(draw.seed, draw.b, self._bounds, self._width)
 
-    def _lines(self, draw: Draw) -> Lines:
-        drawn = self._drawn(draw)
-        return Lines(tally(drawn, len(drawn)))
+def _places(starts: Rows, bounds: Rows, draw: Draw, *, width: int) -> Rows:
+    return starts + indices_below(*draw, bounds, width)
 
-    def _weights(self, draw: Draw, n: int) -> Weights:
-        return take_shared(self._lines(draw).weights, self._places)
 
-    def _rows(self, draw: Draw, n: int) -> Rows:
-        return take(self._members, take_shared(self._drawn(draw), self._places))
+def _counts(draw_places: Task, draw: Draw) -> Vector:
+    drawn = draw_places(draw)
+    return tally(drawn, len(drawn))
+
+
+def _weights(draw_places: Task, places: Rows, draw: Draw) -> Weights:
+    return take_shared(_counts(draw_places, draw), places)
+
+
+def _rows(draw_places: Task, places: Rows, members: Rows, draw: Draw) -> Rows:
+    return take(members, take_shared(draw_places(draw), places))

@@ -2,20 +2,22 @@
 
 import math
 import numbers
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
 from jboot._core.records import static
 from jboot._core.tracing import library_call
-from jboot._core.types import PyTree, Rows, Weights
+from jboot._core.types import Rows, Weights
 from jboot._inputs import options
 from jboot._random.counts import multinomial_counts
 from jboot._random.indices import indices
-from jboot._random.rows import tally
 from jboot._random.shuffles import part_of_permutation, permutation, subset
-from jboot._schemes.base import GUARDED, Columns, Default, Draw, Scheme
+from jboot._sampling.design import Design
+from jboot._sampling.sampler import GUARDED, Draw, Sampler, counts_of_rows
+from jboot._sampling.scheme import Observed, Scheme
 from jboot._tracing.marks import Mark, marked
+from jboot._tracing.tasks import Task
 
 
 class ExchangeableScheme(Scheme):
@@ -23,24 +25,24 @@ class ExchangeableScheme(Scheme):
     def weight_variance(self, n: int) -> Any:
         """R = E[(W₁ − 1)²] for n rows, from which the scale C follows."""
         n = options.whole_number("n", n, least=2)
-        return self._prepared(n, None, dict)._variance(n)  # type: ignore[attr-defined]
+        return self._prepare(Observed(n)).weight_variance
 
-    def _variance(self, n: int) -> Any:
-        raise NotImplementedError
+    def _sampler(self, n: int, variance: Any, weights: Task, rate: float = 0.5, **rest: Any) -> Sampler:
+        scale, unbiasing = (((n - 1) / n / variance) ** rate, (n / (n - 1)) ** rate) if n > 1 else (1.0, 1.0)
+        scaling = {"weight_variance": variance, "scale": scale, "unbiasing": unbiasing, "rate": rate}
+        return Sampler(repr(self), Design(n), weights, inner=_efron_on_a_resample, **scaling, **rest)
 
-    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
-        return self._weights(draw, n), math.sqrt(self._variance(n))
 
-    def _constant(self, n: int, scaling: str) -> Any:
-        if scaling == "none":
-            return 1.0
-        return ((1 if scaling == "unbiased" else (n - 1) / n) / self._variance(n)) ** self._rate()
+def _efron_on_a_resample(sampler: Sampler) -> Sampler:
+    return Efron()._prepare(Observed(sampler.size or sampler.design.n_rows))
 
-    def _unbiasing(self, n: int) -> float:
-        return (n / (n - 1)) ** self._rate()
 
-    def _nested(self, n: int) -> Scheme:
-        return Efron()
+def _efron_counts(draw: Draw, *, n: int) -> Weights:
+    return marked(multinomial_counts(*draw, n, n), Mark.SUMS_TO_N)
+
+
+def _with_replacement(draw: Draw, *, n: int, m: int) -> Rows:
+    return indices(*draw, m, n)
 
 
 class Efron(ExchangeableScheme):
@@ -51,20 +53,16 @@ class Efron(ExchangeableScheme):
         0.9
     """
 
-    def _variance(self, n: int) -> float:
-        return (n - 1) / n
+    def _prepare(self, observed: Observed) -> Sampler:
+        n = observed.n
+        weights, rows = Task(_efron_counts, n=n), Task(_with_replacement, n=n, m=n)
+        traits: Any = {"size": n, "default": GUARDED, "whole_counts": True, "is_efron": True}
+        return self._sampler(n, (n - 1) / n, weights, draw_rows=rows, **traits)
 
-    def _weights(self, draw: Draw, n: int) -> Weights:
-        return marked(multinomial_counts(draw.seed, draw.b, n, n), Mark.SUMS_TO_N)
 
-    def _rows(self, draw: Draw, n: int) -> Rows:
-        return indices(draw.seed, draw.b, n, n)
-
-    def _default(self) -> Default:
-        return GUARDED
-
-    def _is_efron(self) -> bool:
-        return True
+def _balanced_rows(draw: Draw, *, n: int, n_resamples: int) -> Rows:
+    """One permutation of B copies of the rows, of which resample b works out only its own part."""
+    return part_of_permutation(*draw, n_resamples, n)
 
 
 class Balanced(Efron):
@@ -75,21 +73,10 @@ class Balanced(Efron):
         [50.0, 50.0, 50.0]
     """
 
-    _extends: ClassVar[bool] = False
-    _n_resamples: int = static()
-
-    def __init__(self) -> None:
-        self._set(_n_resamples=1)
-
-    def _for_run(self, n_resamples: int) -> Scheme:
-        return self._replace(_n_resamples=n_resamples)
-
-    def _weights(self, draw: Draw, n: int) -> Weights:
-        return marked(tally(self._rows(draw, n), n), Mark.SUMS_TO_N)
-
-    def _rows(self, draw: Draw, n: int) -> Rows:
-        # One permutation of B copies of the rows, of which resample b works out only its own part.
-        return part_of_permutation(draw.seed, draw.b, self._n_resamples, n)
+    def _prepare(self, observed: Observed) -> Sampler:
+        rows = Task(_balanced_rows, n=observed.n, n_resamples=observed.n_resamples)
+        efron = super()._prepare(observed)
+        return efron._replace(draw_weights=Task(counts_of_rows, rows), draw_rows=rows, extends=False)
 
 
 class _OfSize(ExchangeableScheme):
@@ -103,17 +90,15 @@ class _OfSize(ExchangeableScheme):
             raise ValueError(f"m is a count if it is an integer, and else a fraction between 0 and 1, but got {m}.")
         self._set(m=m, rate=options.number("rate", rate, 0))
 
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
+    def _count(self, n: int) -> int:
         count = self.m if isinstance(self.m, int) else math.floor(self.m * n + 0.5)
         if count < 1:
             raise ValueError(f"m = {self.m} of {n:,} rows rounds to no row at all. Raise m.")
-        return self._replace(m=count)
+        return count
 
-    def _size(self, n: int) -> int:
-        return int(self.m)
 
-    def _rate(self) -> float:
-        return self.rate
+def _counts_of_m(draw: Draw, *, n: int, m: int) -> Weights:
+    return multinomial_counts(*draw, n, m) * (n / m)
 
 
 class MOutOfN(_OfSize):
@@ -130,14 +115,18 @@ class MOutOfN(_OfSize):
 
     __init__ = _OfSize.__init__
 
-    def _variance(self, n: int) -> float:
-        return (n - 1) / self.m
+    def _prepare(self, observed: Observed) -> Sampler:
+        n, m = observed.n, self._count(observed.n)
+        weights, rows = Task(_counts_of_m, n=n, m=m), Task(_with_replacement, n=n, m=m)
+        return self._replace(m=m)._sampler(n, (n - 1) / m, weights, self.rate, draw_rows=rows, size=m)
 
-    def _weights(self, draw: Draw, n: int) -> Weights:
-        return multinomial_counts(draw.seed, draw.b, n, self._size(n)) * (n / self.m)
 
-    def _rows(self, draw: Draw, n: int) -> Rows:
-        return indices(draw.seed, draw.b, self._size(n), n)
+def _subset_weights(draw: Draw, *, n: int, m: int) -> Weights:
+    return subset(*draw, n, m) * (n / m)
+
+
+def _without_replacement(draw: Draw, *, n: int, m: int) -> Rows:
+    return permutation(*draw, n, m)
 
 
 class Subsample(_OfSize):
@@ -154,17 +143,9 @@ class Subsample(_OfSize):
 
     __init__ = _OfSize.__init__
 
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        scheme = super()._prepared(n, data, columns)
-        if (scheme._size(n) or 0) >= n:
+    def _prepare(self, observed: Observed) -> Sampler:
+        n, m = observed.n, self._count(observed.n)
+        if m >= n:
             raise ValueError(f"Subsample needs m below the {n:,} rows, but m = {self.m} leaves none out. Lower m.")
-        return scheme
-
-    def _variance(self, n: int) -> float:
-        return (n - self.m) / self.m
-
-    def _weights(self, draw: Draw, n: int) -> Weights:
-        return subset(draw.seed, draw.b, n, self._size(n)) * (n / self.m)
-
-    def _rows(self, draw: Draw, n: int) -> Rows:
-        return permutation(draw.seed, draw.b, n, self._size(n))
+        weights, rows = Task(_subset_weights, n=n, m=m), Task(_without_replacement, n=n, m=m)
+        return self._replace(m=m)._sampler(n, (n - m) / m, weights, self.rate, draw_rows=rows, size=m)

@@ -13,7 +13,8 @@ from jboot._core.records import static
 from jboot._core.types import PyTree, Vector
 from jboot._inputs import options
 from jboot._random.variates import poissons, uniforms
-from jboot._schemes.base import Columns, Draw, Scheme
+from jboot._sampling.sampler import Draw, Sampler
+from jboot._sampling.scheme import Observed
 from jboot._schemes.response import NewResponse, as_fitted, redraw
 
 
@@ -43,16 +44,17 @@ class Glm(NewResponse):
     def _check_model(self, data: PyTree) -> None:
         fit_glm(data, None, self.family)
 
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        check_drawable(self._response(data), self.family)
+    def _prepare(self, observed: Observed) -> Sampler:
+        check_drawable(self._response(observed.data), self.family)
         if "fitted" in self._arrays():
-            check_response(self.fitted, self.family, "fitted")
+            fitted = self.fitted if len(self.fitted) == observed.n else observed.of_rows(self.fitted, "fitted")
+            check_response(fitted, self.family, "fitted")
         if self.family == "binomial" and self.errors != "parametric":
             warn(
                 f"For binary data, redrawing {self.errors} residuals is inconsistent: it does not reproduce the "
                 "fitted coefficients. Use errors='parametric', or resample the rows."
             )
-        return super()._prepared(n, data, columns)
+        return super()._prepare(observed)
 
     def _new_response(self, draw: Draw, data: PyTree) -> Vector:
         y, binary = self._response(data), self.family == "binomial"

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jboot._core.numerics import float_dtype
 from jboot._core.records import static
 from jboot._core.tracing import is_concrete
-from jboot._core.types import Index, PyTree, Vector, Weights
+from jboot._core.types import Index, Vector, Weights
 from jboot._driver.driver import map_resamples
 from jboot._driver.fallbacks import with_fallback
 from jboot._driver.plan import Execution
@@ -23,7 +23,8 @@ from jboot._inputs.keys import as_seed
 from jboot._random.counts import poisson_counts, poisson_law
 from jboot._random.threefry import Purpose, child_seed, jax_key
 from jboot._random.variates import coin_flips, exponentials, log_gammas, uniforms
-from jboot._schemes.base import GUARDED, Columns, Default, Draw, Scheme
+from jboot._sampling.sampler import GUARDED, Default, Draw, Sampler
+from jboot._sampling.scheme import Observed
 from jboot._schemes.exchangeable import ExchangeableScheme
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.tasks import Task
@@ -56,12 +57,13 @@ def _not_all_zero(raw: Vector, draw: Draw, log_zero: float, positive: Callable[[
     return jnp.where(rows < first, 0, jnp.where(rows == first, positive(what), raw))
 
 
-class _Independent(ExchangeableScheme):
-    def _size(self, n: int) -> None:
-        return None
+def _sampler_of(scheme: Any, n: int, variance: Any, **rest: Any) -> Sampler:
+    """For a scheme that draws by its methods `_weights` and `_raw_weights`."""
+    weights, raw = (Task(method, scheme, n=n) for method in (type(scheme)._weights, type(scheme)._raw_weights))
+    return scheme._sampler(n, variance, weights, draw_raw=raw, **rest)
 
 
-class Poisson(_Independent):
+class Poisson(ExchangeableScheme):
     """Independent Poisson counts with mean `lam`, divided by their mean.
 
     Examples:
@@ -74,9 +76,10 @@ class Poisson(_Independent):
     def __post_init__(self) -> None:
         self._set(lam=options.number("lam", self.lam, 0, 1e6, "(]"))
 
-    def _variance(self, n: int) -> float:
-        mean = n * self.lam
-        return (n - 1) * ((1 + 1 / mean + 2 / mean**2) / mean if mean > 1e6 else _mean_reciprocal(*poisson_law(mean)))
+    def _prepare(self, observed: Observed) -> Sampler:
+        n, mean = observed.n, observed.n * self.lam
+        reciprocal = (1 + 1 / mean + 2 / mean**2) / mean if mean > 1e6 else _mean_reciprocal(*poisson_law(mean))
+        return _sampler_of(self, n, (n - 1) * reciprocal, default=GUARDED if self.lam == 1 else Default("basic"))
 
     def _counts(self, draw: Draw, n: int) -> Vector:
         def positive(level: Array) -> Array:
@@ -92,11 +95,8 @@ class Poisson(_Independent):
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, float]:
         return poisson_counts(draw.seed, draw.b, n, self.lam) / self.lam, self.lam**-0.5
 
-    def _default(self) -> Default:
-        return GUARDED if self.lam == 1 else super()._default()
 
-
-class Bayesian(_Independent):
+class Bayesian(ExchangeableScheme):
     """Rubin's Bayesian bootstrap: Dirichlet weights. The replicates are a posterior, and are not rescaled.
 
     Examples:
@@ -109,8 +109,9 @@ class Bayesian(_Independent):
     def __post_init__(self) -> None:
         self._set(concentration=options.number("concentration", self.concentration, 0))
 
-    def _variance(self, n: int) -> float:
-        return (n - 1) / (n * self.concentration + 1)
+    def _prepare(self, observed: Observed) -> Sampler:
+        variance = (observed.n - 1) / (observed.n * self.concentration + 1)
+        return _sampler_of(self, observed.n, variance, auto_scaling="none", default=Default("percentile"))
 
     def _weights(self, draw: Draw, n: int) -> Weights:
         if self.concentration == 1:
@@ -121,14 +122,8 @@ class Bayesian(_Independent):
         gammas = jnp.exp(log_gammas(draw.seed, draw.b, n, self.concentration))
         return gammas / self.concentration, self.concentration**-0.5
 
-    def _constant(self, n: int, scaling: str) -> Any:
-        return super()._constant(n, "none" if scaling == "auto" else scaling)
 
-    def _default(self) -> Default:
-        return Default("percentile")
-
-
-class Bernoulli(_Independent):
+class Bernoulli(ExchangeableScheme):
     """Each row is kept with probability `p`.
 
     Examples:
@@ -141,13 +136,14 @@ class Bernoulli(_Independent):
     def __post_init__(self) -> None:
         self._set(p=options.number("p", self.p, 0, 1))
 
-    def _variance(self, n: int) -> float:
+    def _prepare(self, observed: Observed) -> Sampler:
+        n = observed.n
         reach = 8 * math.sqrt(n * self.p * (1 - self.p)) + 24
         first, last = max(1, int(n * self.p - reach)), min(n, int(n * self.p + reach))
         counts = np.arange(first, last + 1)
         ratios = (n - counts[:-1]) / counts[1:] * self.p / (1 - self.p)
         logs = np.append(0, np.cumsum(np.log(ratios)))
-        return float(np.average((n - counts) / counts, weights=np.exp(logs - logs.max())))
+        return _sampler_of(self, n, float(np.average((n - counts) / counts, weights=np.exp(logs - logs.max()))))
 
     def _weights(self, draw: Draw, n: int) -> Weights:
         kept = coin_flips(draw.seed, draw.b, n, self.p)
@@ -172,7 +168,7 @@ class Rademacher(Bernoulli):
         return {}
 
 
-class Exchangeable(_Independent):
+class Exchangeable(ExchangeableScheme):
     """Your own weights: `draw(key, n)` gives n non-negative numbers whose law ignores their order.
 
     They are divided by their mean, and `weight_variance` is estimated from a million of them. A draw that is all
@@ -206,18 +202,15 @@ class Exchangeable(_Independent):
         # Where XLA can prove `raw >= 0`, it would spend seconds folding `.all()` of it.
         return jnp.where(raw.min() >= 0, _normalised(raw), jnp.nan)
 
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        count = max(100, 1_000_000 // n)
+    def _prepare(self, observed: Observed) -> Sampler:
+        n, count = observed.n, max(100, 1_000_000 // observed.n)
         task = Task(_moments_of_draw, self, as_seed(0), n=n)
         moments = map_resamples(task, count, Execution(progress=False)).mean(axis=0)
         if is_concrete(moments) and not moments[0] > 0:
             cause = "always equal" if moments[0] == 0 else "negative, NaN or all zero"
             raise ValueError(f"draw must return random non-negative weights, but they are {cause}.")
         warn_unless_random(self.draw, "draw", fixed=(n,))
-        return self._replace(_moments=moments)
-
-    def _variance(self, n: int) -> Any:
-        return self._moments[0]
+        return _sampler_of(self._replace(_moments=moments), n, moments[0])
 
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
         _, mean, square = self._moments

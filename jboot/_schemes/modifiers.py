@@ -9,13 +9,16 @@ from jboot._functions.padding import safe_widths
 from jboot._functions.partition import FEW_GROUPS, partition
 from jboot._inputs.data import resident
 from jboot._inputs.grouping import Grouping
-from jboot._schemes.base import Scheme
+from jboot._sampling.sampler import Sampler
+from jboot._sampling.scheme import Scheme, require_weights
 from jboot._schemes.cells import cells_of
 from jboot._schemes.each_group import EachGroup
-from jboot._schemes.resampler import Resampler, require_weights
+from jboot._schemes.resampler import Resampler
 
 
-def with_sample_weight(estimator: Estimator, vectors: tuple[Weights, ...], schemes: Sequence[Scheme]) -> Estimator:
+def with_sample_weight(
+    estimator: Estimator, vectors: tuple[Weights, ...], schemes: Sequence[Scheme | Sampler]
+) -> Estimator:
     for scheme in schemes:
         require_weights(scheme, "sample_weight")
     if not estimator.weighted:
@@ -31,10 +34,11 @@ def scheme_for_groups(scheme: Scheme, grouping: Grouping) -> Scheme:
 def with_groups(estimator: Estimator, resampler: Resampler, grouping: Grouping) -> Estimator:
     """Where the scheme draws on the whole sample, a group's size varies, which only weights or Python can follow."""
     if not (grouping.separate or estimator.weighted):
-        if estimator.host is None or not resampler.scheme._has_whole_counts():
+        if estimator.host is None or not resampler.sampler.whole_counts:
             raise ValueError(
-                f"Under {resampler.scheme}, a group has no resample of a fixed number of rows, so by needs a weighted "
-                "estimator, f(data, weights). This one is plain. With no scheme, each group is resampled by itself."
+                f"Under {resampler.sampler.name}, a group has no resample of a fixed number of rows, so by needs a "
+                "weighted estimator, f(data, weights). This one is plain. With no scheme, each group is resampled by "
+                "itself."
             )
         estimator = estimator.with_host(repeats_rows=True)._replace(weighted=True)
     is_few = not grouping.separate and len(grouping.sizes) <= FEW_GROUPS

@@ -12,8 +12,11 @@ from jboot._core.types import PyTree
 from jboot._functions.inspection import warn_unless_random
 from jboot._inputs.data import check_rows
 from jboot._random.threefry import jax_key
-from jboot._schemes.base import Columns, Draw, Scheme
+from jboot._sampling.design import Design
+from jboot._sampling.sampler import Draw, Sampler
+from jboot._sampling.scheme import Observed, Scheme
 from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.tasks import Task
 
 
 class Parametric(Scheme):
@@ -34,9 +37,10 @@ class Parametric(Scheme):
     def __init__(self, simulate: Callable[[Array, Any], Any]) -> None:
         self._set(simulate=as_function(simulate, "simulate"))
 
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        warn_unless_random(self.simulate, "simulate", data)
-        return self
+    def _prepare(self, observed: Observed) -> Sampler:
+        warn_unless_random(self.simulate, "simulate", observed.data)
+        task = Task(Parametric._resample, self)
+        return Sampler(repr(self), Design(observed.n), draw_data=task, size=observed.n, reads_values=True)
 
     def _reads(self, data: PyTree) -> PyTree:
         return self.simulate(jax.random.key(0, impl="threefry2x32"), data)

@@ -16,6 +16,7 @@ from jboot._functions.inspection import Inspection, inspect_estimator
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import IsRead, Loaded
 from jboot._inputs.precision import cast_could_matter, sums_could_wrap, widen
+from jboot._sampling.scheme import Observed
 from jboot._schemes.exchangeable import Efron
 from jboot._schemes.resampler import Resampler
 from jboot._tracing.function import with_functions
@@ -55,8 +56,10 @@ def check_precision(
     read = [(before, after) for i, before, after in loaded.numbers() if found.data_read[i]]
     if not (cast_could_matter(read) or (found.multiplies_integers and any(sums_could_wrap(x) for _, x in read))):
         return
-    if resampler is None or not all(scheme._is_efron() for scheme in resampler.schemes):
-        resampler = Resampler(loaded.samples, (Efron(),) * len(loaded.given), as_seed(0))
+    if resampler is None or not all(sampler.is_efron for sampler in resampler.samplers):
+        resampler = Resampler(
+            loaded.samples, tuple(Efron()._prepare(Observed(n)) for n in loaded.samples.sizes), as_seed(0)
+        )
     try:
         with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
             wide = _values(estimator, resampler._replace(samples=jax.tree.map(widen, jax.device_get(loaded.uncast))))

@@ -23,11 +23,12 @@ from jboot._inputs.grouping import Grouping
 from jboot._inputs.loading import IsRead, Loaded
 from jboot._inputs.sample_weights import kept_weights
 from jboot._inputs.text import NonNumeric, columns_of
-from jboot._schemes.base import Scheme, check_scheme
+from jboot._sampling.sampler import Sampler
+from jboot._sampling.scheme import Observed, Scheme, check_scheme
 from jboot._schemes.exchangeable import Efron
 from jboot._schemes.modifiers import with_groups
 from jboot._schemes.precision_check import check_precision
-from jboot._schemes.resampler import Resampler, require_plain_form
+from jboot._schemes.resampler import Resampler
 from jboot._tracing.function import with_functions
 from jboot._tracing.hints import read_as_weighted
 from jboot._tracing.parameters import weights_parameter
@@ -57,10 +58,7 @@ def as_schemes(scheme: Any, n_samples: int, independent: bool) -> list[Scheme]:
         return [as_scheme(scheme)] * n_samples
     if len(scheme) != n_samples:
         raise ValueError(f"scheme must have one entry for each of the {n_samples} samples, but has {len(scheme)}.")
-    schemes = list(map(as_scheme, scheme))
-    if len({scheme._rate() for scheme in schemes}) > 1:
-        raise ValueError("The samples' schemes must have the same rate, since one scale serves them all.")
-    return schemes
+    return list(map(as_scheme, scheme))
 
 
 def _read_by(estimator: Estimator, loaded: Loaded) -> IsRead:
@@ -69,7 +67,7 @@ def _read_by(estimator: Estimator, loaded: Loaded) -> IsRead:
     return inspect_estimator(estimator, loaded.samples).data_read.__getitem__
 
 
-def _prepared_schemes(loaded: Loaded, schemes: Sequence[Scheme], n_resamples: int, is_read: IsRead) -> list[Scheme]:
+def _prepared_schemes(loaded: Loaded, schemes: Sequence[Scheme], n_resamples: int, is_read: IsRead) -> list[Sampler]:
     prepared, first = [], 0
     for i, (scheme, part, keep) in enumerate(zip(schemes, loaded.samples.parts, loaded.kept, strict=True)):
         own = columns_of(part)
@@ -78,10 +76,11 @@ def _prepared_schemes(loaded: Loaded, schemes: Sequence[Scheme], n_resamples: in
             read = ((j, x) for j, x in enumerate(own) if type(x) is not NonNumeric and is_read(first + j))
             return {j: jax.tree.leaves(x)[0] for j, x in read}
 
-        scheme = scheme._with_columns(functools.partial(loaded.column, sample=i))._for_run(n_resamples)
-        scheme = scheme if keep is None else scheme._without_rows(keep)
-        prepared.append(scheme._prepared(loaded.samples.sizes[i], part, columns))
+        column = functools.partial(loaded.column, sample=i)
+        prepared.append(scheme._prepare(Observed(loaded.samples.sizes[i], n_resamples, part, keep, column, columns)))
         first += len(own)
+    if len({sampler.rate for sampler in prepared}) > 1:
+        raise ValueError("The samples' schemes must have the same rate, since one scale serves them all.")
     return prepared
 
 
@@ -146,14 +145,13 @@ def _check_digits(estimator: Estimator, loaded: Loaded, is_read: IsRead, resampl
 
 def _in_a_form_that_fits(estimator: Estimator, resampler: Resampler) -> Estimator:
     """Python needs no fixed shapes, so a plain host function can take whole counts as repeated rows."""
-    if estimator.weighted and not resampler.scheme._makes_data:
+    if estimator.weighted and not resampler.sampler.makes_data:
         return estimator
-    pairs = list(zip(resampler.schemes, resampler.samples.sizes, strict=True))
-    varies = any(scheme._size(n) is None for scheme, n in pairs)
-    if varies and estimator.host is not None and all(scheme._has_whole_counts() for scheme, _ in pairs):
+    varies = any(sampler.size is None for sampler in resampler.samplers)
+    if varies and estimator.host is not None and all(sampler.whole_counts for sampler in resampler.samplers):
         return estimator.with_host(repeats_rows=True)._replace(weighted=True)
-    for scheme, n in pairs:
-        require_plain_form(scheme, n)
+    for sampler in resampler.samplers:
+        sampler.require_plain_form()
     return estimator
 
 
@@ -176,11 +174,11 @@ def prepare(
     if grouping is not None:
         estimator = with_groups(estimator, resampler, grouping.keeping(loaded.kept[0]))
     estimator = _in_a_form_that_fits(estimator, resampler)
-    by_rows = estimator.host is not None and all(scheme._picks_rows for scheme in schemes)
+    by_rows = estimator.host is not None and not any(sampler.reads_values for sampler in resampler.samplers)
     if estimator.host is not None:
         estimator, samples = for_host(estimator, loaded, by_rows)
         resampler = resampler._replace(samples=samples)
-    estimator = checked_estimator(estimator, resampler.samples, not resampler.scheme._makes_data)
+    estimator = checked_estimator(estimator, resampler.samples, not resampler.sampler.makes_data)
     if not by_rows:
         _check_digits(estimator, loaded, is_read, resampler)
     return Problem(estimator, resampler, loaded)

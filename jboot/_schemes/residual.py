@@ -11,14 +11,14 @@ from jboot._built_in.arguments import regression_pair
 from jboot._core.gathers import take
 from jboot._core.numerics import epsilon, float_dtype, magnitude, rescaled, safe_divide, safe_sqrt
 from jboot._core.records import static
-from jboot._core.types import PyTree, Rows, Vector
+from jboot._core.types import PyTree, Vector
 from jboot._inputs import options
-from jboot._inputs.labels import check_length, encode
+from jboot._inputs.labels import encode
 from jboot._random.indices import indices
 from jboot._random.variates import coin_flips, normals
-from jboot._schemes.base import Columns, Default, Draw, Scheme
-from jboot._schemes.grouped import check_several
-from jboot._schemes.groups import Groups
+from jboot._sampling.design import Design, Labels
+from jboot._sampling.sampler import Default, Draw, Sampler
+from jboot._sampling.scheme import Observed
 from jboot._schemes.response import NewResponse, as_fitted, per_row, redraw
 
 _STUDENTIZED = Default("basic", if_cheap="studentized")
@@ -55,8 +55,8 @@ class Residual(NewResponse):
             raise ValueError("kind='studentized' is for least squares alone. Leave fitted as None, or use 'modified'.")
         self._set(fitted=as_fitted(fitted), leverage=per_row(leverage, "leverage"), kind=kind)
 
-    def _default(self) -> Default:
-        return _STUDENTIZED
+    def _prepare(self, observed: Observed) -> Sampler:
+        return super()._prepare(observed)._replace(default=_STUDENTIZED)
 
     def _new_response(self, draw: Draw, data: PyTree) -> Vector:
         fitted, residuals, leverage = self._residuals(data)
@@ -87,61 +87,41 @@ class Wild(NewResponse):
     """
 
     law: str = static()
-    _codes: Rows | None
-    _count: int = static()
-    _width: int | None = static()
+    _clusters: Labels | None
 
     def __init__(
         self, fitted: Any = None, *, law: str = "rademacher", leverage: Any = None, clusters: Any = None
     ) -> None:
         law = options.choice("law", law, ("rademacher", "mammen", "webb", "normal"))
-        self._set(fitted=as_fitted(fitted), leverage=per_row(leverage, "leverage"), law=law, **_cluster(clusters))
+        labels = None if clusters is None else Labels(encode(clusters, "clusters"))
+        self._set(fitted=as_fitted(fitted), leverage=per_row(leverage, "leverage"), law=law, _clusters=labels)
+        self._design(0)
+
+    def _design(self, n: int) -> Design:
+        return Design(n) if self._clusters is None else self._clusters.as_clusters("clusters")
 
     def _settings(self) -> dict[str, Any]:
-        return super()._settings() | {"n_clusters": None if self._codes is None else self._count}
+        return super()._settings() | {"n_clusters": self._clusters and len(self._clusters.sizes)}
 
-    def _without_rows(self, kept: np.ndarray) -> Scheme:
-        if self._codes is None:
-            return super()._without_rows(kept)
-        check_length(self._codes, len(kept), "clusters")
-        return super()._without_rows(kept)._replace(**_cluster(np.asarray(self._codes)[kept]))
-
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        if self._codes is not None:
-            check_length(self._codes, n, "clusters")
-        return super()._prepared(n, data, columns)
-
-    def _has_labels(self) -> bool:
-        return self._codes is not None
-
-    def _groups(self, n: int) -> Groups:
-        return Groups(n, clusters=self._codes, count=self._count, width=self._width)
-
-    def _multipliers(self, draw: Draw, count: int) -> Vector:
-        if self.law == "normal":
-            return normals(draw.seed, draw.b, count)
-        if self.law == "webb":
-            return take(jnp.asarray(_WEBB, float_dtype()), indices(draw.seed, draw.b, count, 6))
-        if self.law == "mammen":
-            root = math.sqrt(5)
-            return (1 + root) / 2 - root * coin_flips(draw.seed, draw.b, count, (1 + root) / (2 * root))
-        return 1 - 2 * coin_flips(draw.seed, draw.b, count)
-
-    def _default(self) -> Default:
-        return _STUDENTIZED
+    def _prepare(self, observed: Observed) -> Sampler:
+        scheme = self._replace(_clusters=self._clusters and observed.labels(self._clusters, "Wild", "clusters"))
+        return NewResponse._prepare(scheme, observed)._replace(design=scheme._design(observed.n), default=_STUDENTIZED)
 
     def _new_response(self, draw: Draw, data: PyTree) -> Vector:
         fitted, residuals, leverage = self._residuals(data)
-        if self._codes is None or self.leverage is not None:
+        if self._clusters is None or self.leverage is not None:
             residuals = modified(residuals, leverage)
-        groups = self._groups(len(fitted))
-        return fitted + residuals * groups.to_rows(self._multipliers(draw, groups.n_units))
+        design = self._design(len(fitted))
+        return fitted + residuals * design.to_rows(multipliers(draw, design.n_units, self.law))
 
 
-def _cluster(clusters: Any) -> dict[str, Any]:
-    if clusters is None:
-        return {"_codes": None, "_count": 1, "_width": 1}
-    codes = encode(clusters, "clusters")
-    sizes = np.bincount(codes)
-    check_several(len(sizes), "clusters")
-    return {"_codes": codes, "_count": len(sizes), "_width": int(sizes[0]) if np.ptp(sizes) == 0 else None}
+def multipliers(draw: Draw, count: int, law: str) -> Vector:
+    """Of mean 0 and variance 1."""
+    if law == "normal":
+        return normals(*draw, count)
+    if law == "webb":
+        return take(jnp.asarray(_WEBB, float_dtype()), indices(*draw, count, 6))
+    if law == "mammen":
+        root = math.sqrt(5)
+        return (1 + root) / 2 - root * coin_flips(*draw, count, (1 + root) / (2 * root))
+    return 1 - 2 * coin_flips(*draw, count)

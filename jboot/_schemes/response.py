@@ -20,8 +20,11 @@ from jboot._inputs.data import check_rows, rows_with_nan
 from jboot._inputs.labels import check_length
 from jboot._inputs.text import refuse_non_numeric
 from jboot._random.indices import indices
-from jboot._schemes.base import Columns, Draw, Scheme
+from jboot._sampling.design import Design
+from jboot._sampling.sampler import Draw, Sampler
+from jboot._sampling.scheme import Observed, Scheme
 from jboot._tracing.function import as_function
+from jboot._tracing.tasks import Task
 
 
 def per_row(values: Any, name: str) -> Any:
@@ -46,28 +49,25 @@ class NewResponse(Scheme):
         given = {"fitted": self.fitted, "leverage": self.leverage}
         return {name: values for name, values in given.items() if hasattr(values, "dtype")}
 
-    def _without_rows(self, kept: np.ndarray) -> Scheme:
-        # A library that dropped those rows itself gave values for the others alone.
-        whole = {name: values for name, values in self._arrays().items() if len(values) != kept.sum()}
-        for name, values in whole.items():
-            check_length(values, len(kept), name)
-        return self._replace(**{name: values[kept] for name, values in whole.items()})
-
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
+    def _prepare(self, observed: Observed) -> Sampler:
+        n, data = observed.n, observed.data
         self._response(data)
-        for name, values in self._arrays().items():
-            check_length(values, n, name)
+        # A library that dropped the same rows itself gave values for the others alone.
+        arrays = {name: x if len(x) == n else observed.of_rows(x, name) for name, x in self._arrays().items()}
+        for name, values in arrays.items():
             if (gaps := rows_with_nan(values)) is not None:
                 raise ValueError(f"{name} has NaN, first in row {gaps.argmax()}. Give a value for every row.")
-        if self.leverage is not None and is_concrete(self.leverage):
-            options.number("leverage", np.min(np.asarray(self.leverage)), -1e-5, 1 + 1e-5, "[]")
-            options.number("leverage", np.max(np.asarray(self.leverage)), -1e-5, 1 + 1e-5, "[]")
+        if "leverage" in arrays and is_concrete(leverage := arrays["leverage"]):
+            options.number("leverage", np.min(np.asarray(leverage)), -1e-5, 1 + 1e-5, "[]")
+            options.number("leverage", np.max(np.asarray(leverage)), -1e-5, 1 + 1e-5, "[]")
         if self.fitted is None:
             refuse_non_numeric(data)
         if self.fitted is None and is_concrete(data):
             with jax.core.eval_context(), explaining_failures():
                 self._check_model(data)
-        return self._replace(**{name: values.astype(float_dtype()) for name, values in self._arrays().items()})
+        scheme = self._replace(**{name: values.astype(float_dtype()) for name, values in arrays.items()})
+        task, inner = Task(NewResponse._resample, scheme), _cannot_refit if "fitted" in arrays else None
+        return Sampler(repr(self), Design(n), draw_data=task, size=n, reads_values=True, inner=inner)
 
     def _check_model(self, data: PyTree) -> None:
         if len(ols(data)) >= count_rows(data):
@@ -108,13 +108,12 @@ class NewResponse(Scheme):
         *leaves, y = jax.tree.leaves(data)
         return jax.tree.unflatten(jax.tree.structure(data), [*leaves, self._new_response(draw, data).reshape(y.shape)])
 
-    def _nested(self, n: int) -> Scheme:
-        if "fitted" in self._arrays():
-            raise ValueError(
-                "A nested bootstrap fits the model again to each resample, which an array of fitted values cannot "
-                "do. Pass fitted as a function of the data, or use std_error='influence' or 'jackknife'."
-            )
-        return self
+
+def _cannot_refit(sampler: Sampler) -> Sampler:
+    raise ValueError(
+        "A nested bootstrap fits the model again to each resample, which an array of fitted values cannot "
+        "do. Pass fitted as a function of the data, or use std_error='influence' or 'jackknife'."
+    )
 
 
 def redraw(pool: Vector, draw: Draw, count: int) -> Vector:

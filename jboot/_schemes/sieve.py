@@ -16,8 +16,10 @@ from jboot._core.types import AnyArray, Matrix, PyTree, Vector
 from jboot._inputs import options
 from jboot._inputs.text import is_non_numeric, refuse_non_numeric
 from jboot._random.indices import indices
-from jboot._schemes.base import Columns, Draw, Scheme
-from jboot._schemes.blocks import concrete_columns
+from jboot._sampling.design import Design
+from jboot._sampling.sampler import Draw, Sampler
+from jboot._sampling.scheme import Observed, Scheme
+from jboot._tracing.tasks import Task
 
 _BURN_IN = 200
 # A longer block costs more for each value, and a shorter one more turns of the loop.
@@ -37,13 +39,12 @@ class Sieve(Scheme):
 
     _makes_data: ClassVar[bool] = True
     order: int | None = static()
-    _leaf: int = static()  # the series, among the columns of a frame
 
     def __init__(self, order: int | None = None) -> None:
-        self._set(order=None if order is None else options.whole_number("order", order, least=0), _leaf=0)
+        self._set(order=None if order is None else options.whole_number("order", order, least=0))
 
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        read = columns() if self.order is not None else concrete_columns(columns, "order")
+    def _prepare(self, observed: Observed) -> Sampler:
+        n, read = observed.n, observed.concrete_columns("order") if self.order is None else observed.columns_read()
         if [leaf.size for leaf in read.values()] != [n]:
             count = sum(leaf.size for leaf in read.values()) // n
             raise ValueError(f"Sieve is for one series, but got {count}. For several, use a block scheme.")
@@ -57,13 +58,15 @@ class Sieve(Scheme):
             raise ValueError(f"A series of {n} rows is too short to choose an order from. Give Sieve its order.")
         if order > n - 2:
             raise ValueError(f"order must be at most {n - 2} for {n} rows, to leave two residuals, but got {order}.")
-        return self._replace(order=order, _leaf=leaf)
+        task = Task(Sieve._resample, scheme := self._replace(order=order), series=leaf)
+        return Sampler(repr(scheme), Design(n), draw_data=task, size=n, reads_values=True)
 
-    def _resample(self, draw: Draw, data: PyTree) -> PyTree:
+    def _resample(self, draw: Draw, data: PyTree, *, series: int) -> PyTree:
+        """`series` is its number among the columns."""
         leaves, structure = jax.tree.flatten(data, is_leaf=is_non_numeric)
-        refuse_non_numeric(old := leaves[self._leaf])
+        refuse_non_numeric(old := leaves[series])
         z, mean, unit = standardised(old.ravel().astype(float_dtype()))
-        leaves[self._leaf] = (mean + unit * self._simulate(draw, z)).reshape(old.shape)
+        leaves[series] = (mean + unit * self._simulate(draw, z)).reshape(old.shape)
         return jax.tree.unflatten(structure, leaves)
 
     def _simulate(self, draw: Draw, z: Vector) -> Vector:

@@ -1,7 +1,7 @@
 """The rescaled bootstrap of a survey: clusters that were drawn inside strata."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,18 +9,21 @@ import numpy as np
 from jboot._core.numerics import float_dtype
 from jboot._core.records import static
 from jboot._core.tracing import require_concrete
-from jboot._core.types import PyTree, Rows, Vector, Weights
+from jboot._core.types import Weights
 from jboot._driver.rewrites import spread_to_rows
 from jboot._inputs.labels import Coded, as_numpy, check_length, encode_levels
 from jboot._inputs.options import describe
 from jboot._random.indices import indices_below
 from jboot._random.rows import tally
-from jboot._schemes.base import Columns, Default, Draw, Lookup, Scheme, no_columns
+from jboot._sampling.design import Design
+from jboot._sampling.sampler import Default, Draw, Sampler
+from jboot._sampling.scheme import Observed, Scheme
+from jboot._tracing.tasks import Task
 
 _MOST_NAMED = 5  # strata, in one error
 
 
-class _Design(NamedTuple):
+class _Stages(NamedTuple):
     """Clusters are numbered stratum by stratum. A stratum of m clusters has m − 1 draws."""
 
     clusters: Any  # of each row
@@ -113,7 +116,7 @@ def _populations(given: _Given, strata: np.ndarray, sizes: np.ndarray) -> np.nda
     return totals
 
 
-def _make_design(given: _Given, n: int) -> _Design:
+def _make_stages(given: _Given, n: int) -> _Stages:
     for name, column in given.columns().items():
         check_length(column, n, name)
     if n == 0:
@@ -122,13 +125,24 @@ def _make_design(given: _Given, n: int) -> _Design:
     clusters, homes = _number_clusters(strata, np.arange(n) if given.clusters is None else given.clusters.codes)
     sizes = np.bincount(homes).astype(np.int32)
     shrinkage = np.sqrt(1 - sizes / _populations(given, strata, sizes))  # λ
-    return _Design(
+    return _Stages(
         clusters,
         first=np.repeat(np.cumsum(sizes, dtype=np.int32) - sizes, sizes - 1),
         choices=np.repeat(sizes, sizes - 1),
         floor=(1 - shrinkage)[homes],
         step=(shrinkage * sizes / np.maximum(sizes - 1, 1))[homes],
     )
+
+
+def _weights(stages: _Stages, draw: Draw) -> Weights:
+    clusters, first, choices, floor, step = stages
+    drawn = tally(first + indices_below(*draw, choices, len(floor)), len(floor))
+    return spread_to_rows(jnp.asarray(floor, float_dtype()) + jnp.asarray(step, float_dtype()) * drawn, clusters)
+
+
+def _raw_weights(stages: _Stages, draw: Draw) -> tuple[Weights, Any]:
+    variances = (1 - jnp.asarray(stages.floor, float_dtype())) ** 2  # that of a weight is λ²
+    return _weights(stages, draw), jnp.sqrt(variances[stages.clusters].mean())
 
 
 class Survey(Scheme):
@@ -152,69 +166,44 @@ class Survey(Scheme):
         [0.0, 2.0]
     """
 
-    _has_influence: ClassVar[bool] = False
-    _design: _Design | None
+    _stages: _Stages | None
     _given: _Given | None = static()  # until the design is known, which may take the data
 
     def __init__(self, strata: Any = None, clusters: Any = None, *, population: Any = None) -> None:
         arguments = {"strata": strata, "clusters": clusters, "population": population}
         given = _Given(**{k: x if x is None or isinstance(x, str) else _Given.read(k, x) for k, x in arguments.items()})
-        self._set(_design=None, _given=given)
+        self._set(_stages=None, _given=given)
         if (columns := given.columns()) and not given.names():
             (first, n), *others = ((name, len(column)) for name, column in columns.items())
             for name, length in others:
                 if length != n:
                     raise ValueError(f"{first} has {n:,} entries, but {name} has {length:,}. Give one for each row.")
-            self._set(_design=_make_design(given, n), _given=None)
+            self._set(_stages=_make_stages(given, n), _given=None)
 
     def _has_labels(self) -> bool:
         return self._given is None or bool(self._given.columns())
 
-    def _with_columns(self, lookup: Lookup) -> "Survey":
-        if self._given is None:
-            return self
-        found = {k: _Given.read(k, lookup(column, "Survey")) for k, column in self._given.names().items()}
-        return self._replace(_given=dataclasses.replace(self._given, **found))
-
-    def _design_for(self, n: int) -> _Design:
-        if (given := self._with_columns(no_columns)._given) is not None:
-            return _make_design(given, n)
-        assert self._design is not None
-        check_length(self._design.clusters, n, "Each column of the survey's design")
-        return self._design
-
-    def _without_rows(self, kept: np.ndarray) -> Scheme:
-        design = self._design_for(len(kept))  # a cluster that loses all its rows is still drawn, with a total of 0
-        return self._replace(_design=design._replace(clusters=design.clusters[kept]), _given=None)
-
-    def _prepared(self, n: int, data: PyTree, columns: Columns) -> Scheme:
-        return self._replace(_design=self._design_for(n), _given=None)
-
-    def _unit_weights(self, draw: Draw, n: int) -> Vector:
-        _, first, choices, floor, step = self._design_for(n)
-        drawn: Rows = first + indices_below(draw.seed, draw.b, choices, len(floor))
-        return jnp.asarray(floor, float_dtype()) + jnp.asarray(step, float_dtype()) * tally(drawn, len(floor))
-
-    def _weights(self, draw: Draw, n: int) -> Weights:
-        return spread_to_rows(self._unit_weights(draw, n), self._design_for(n).clusters)
-
-    def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
-        design = self._design_for(n)
-        variances = (1 - jnp.asarray(design.floor, float_dtype())) ** 2  # that of a weight is λ²
-        return self._weights(draw, n), jnp.sqrt(variances[design.clusters].mean())
-
-    def _size(self, n: int) -> None:
-        return None
-
-    def _default(self) -> Default:
-        return Default("percentile", expand=True)
-
-    def _freedom(self, n: int) -> tuple[int, int]:
-        freedom = len(self._design_for(n).first)
-        return freedom, freedom  # the weights are rescaled already, so the expansion needs no factor
+    def _prepare(self, observed: Observed) -> Sampler:
+        stages = self._stages
+        if (given := self._given) is not None:
+            found = {k: _Given.read(k, observed.column(column, "Survey")) for k, column in given.names().items()}
+            n_given = observed.n if observed.kept is None else len(observed.kept)
+            stages = _make_stages(dataclasses.replace(given, **found), n_given)
+        assert stages is not None
+        # A cluster that loses all its rows is still drawn, with a total of 0.
+        stages = stages._replace(clusters=observed.of_rows(stages.clusters, "Each column of the survey's design"))
+        return Sampler(
+            repr(self._replace(_stages=stages)),
+            Design(observed.n),
+            Task(_weights, stages),
+            Task(_raw_weights, stages),
+            default=Default("percentile", expand=True),
+            freedom=(len(stages.first),) * 2,  # the weights are rescaled already, so the expansion needs no factor
+            has_influence=False,
+        )
 
     def _settings(self) -> dict[str, Any]:
-        if self._design is None:
+        if self._stages is None:
             return self._given.names() if self._given else {}
-        count = len(self._design.floor)
-        return {"n_strata": count - len(self._design.first), "n_clusters": count}
+        count = len(self._stages.floor)
+        return {"n_strata": count - len(self._stages.first), "n_clusters": count}

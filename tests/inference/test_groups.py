@@ -174,7 +174,7 @@ def test_the_default_goes_group_by_group():
     close(run(data=x, by=labels).interval(0.8), result.interval(0.8))
     pvalues = [result.pvalue(1.6, method, expand=True) for method in ("guarded", "bca")]
     close(result.pvalue(1.6), np.r_[pvalues[0][:2], pvalues[1][2:]])
-    # Groups of rows are deleted, which leaves the acceleration to within a fraction of itself.
+    # Design of rows are deleted, which leaves the acceleration to within a fraction of itself.
     dealt = np.array(result.interval(0.8, "bca", expand=True, acceleration="jackknife"))
     close(dealt, bca, atol=0.1 * result.std_error()[3])
 

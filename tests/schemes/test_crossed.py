@@ -8,7 +8,8 @@ import scipy.stats
 
 import jboot
 from jboot import schemes, stats
-from jboot._schemes.base import Draw
+from jboot._sampling.sampler import Draw
+from jboot._sampling.scheme import Observed
 from tests.support import close, fits_law, mean, within_noise
 
 B = 20_000
@@ -34,7 +35,7 @@ def test_weights_have_the_moments_of_independent_counts(factors):
     assert (weights == weights.round()).all()
     within_noise(weights, 1)
     within_noise((weights[:, :4, None] - 1) * (weights[:, None] - 1), covariance(factors)[:4])
-    deviation = jax.jit(lambda: scheme._raw_weights(Draw(np.zeros(2, np.uint32), 0), 60)[1])()
+    deviation = jax.jit(lambda: scheme._prepare(Observed(60)).raw_weights(Draw(np.zeros(2, np.uint32), 0))[1])()
     close(deviation**2, covariance(factors)[0, 0])
 
 

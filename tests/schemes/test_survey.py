@@ -13,7 +13,8 @@ import scipy.stats
 
 import jboot
 from jboot import learn, regression, schemes, stats
-from jboot._schemes.base import Draw
+from jboot._sampling.sampler import Draw
+from jboot._sampling.scheme import Observed
 from tests.support import close, compilations, fits_law, mean, quick, within_noise
 
 B = 20_000
@@ -164,7 +165,7 @@ def test_a_host_function_gets_the_same_weights():
 
 
 def test_raw_weights_are_standardised_for_a_penalty():
-    deviation = jax.jit(lambda: SCHEME._raw_weights(Draw(np.zeros(2, np.uint32), 0), 43)[1])()
+    deviation = jax.jit(lambda: SCHEME._prepare(Observed(43)).raw_weights(Draw(np.zeros(2, np.uint32), 0))[1])()
     within_noise(((np.asarray(jboot.weights(0, 43, B, scheme=SCHEME)) - 1) ** 2).mean(axis=1), deviation**2)
     # On the unit ball the supremum is the norm of the multipliers, and with pairs every |1 − W| is 1.
     pairs = schemes.Survey(np.arange(16) // 2, population=5)

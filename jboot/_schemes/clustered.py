@@ -1,0 +1,64 @@
+"""Resampling of whole clusters."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jboot._core.gathers import take
+from jboot._core.types import Rows
+from jboot._sampling.design import Design, Labels
+from jboot._sampling.sampler import Draw, Sampler
+from jboot._sampling.scheme import ColumnName, Observed, Scheme, as_labels, check_scheme
+from jboot._schemes.exchangeable import Efron, ExchangeableScheme
+from jboot._tracing.tasks import Task
+
+
+class Clustered(Scheme):
+    """Whole clusters are resampled: each row gets its cluster's weight.
+
+    A plain estimator needs clusters of one size, and gets them one after another. A cluster that is drawn twice
+    comes twice, whole, and both copies keep its label.
+
+    Args:
+        labels: One for each row, of any hashable kind, in any order; or the name of a column of the data.
+        base: The exchangeable scheme that draws the clusters; `Efron` by default.
+
+    Examples:
+        >>> w = jboot.weights(0, 4, 100, scheme=jboot.schemes.Clustered(["a", "b", "a", "b"]))
+        >>> bool((w[:, 0] == w[:, 2]).all())
+        True
+    """
+
+    base: Scheme
+    _labels: Labels | ColumnName
+
+    def __init__(self, labels: Any, base: Scheme | None = None) -> None:
+        base = Efron() if base is None else check_scheme(base, "base")
+        if not isinstance(base, ExchangeableScheme):
+            raise TypeError(f"base must be an exchangeable scheme, such as Efron() or Bayesian(), but got {base}.")
+        self._set(base=base, _labels=as_labels(labels, "labels", ordered=True))
+        if isinstance(self._labels, Labels):
+            self._labels.as_clusters("labels")
+
+    def _prepare(self, observed: Observed) -> Sampler:
+        labels = observed.labels(self._labels, "Clustered", "labels", ordered=True)
+        design = labels.as_clusters("labels")
+        return _over_clusters(self.base._prepare(Observed(design.n_units, observed.n_resamples)), design, labels.order)
+
+
+def _over_clusters(base: Sampler, design: Design, order: Rows | None) -> Sampler:
+    """What `base` does to rows, it does to the clusters."""
+    size = None if base.size is None or design.width is None else base.size * design.width
+    rows = None if size is None else Task(_members, order, base.draw_rows, width=design.width)
+    return base._replace(name=f"Clustered(base={base.name})", design=design, draw_rows=rows, size=size, inner=_inner)
+
+
+def _members(order: Rows, draw_clusters: Task, draw: Draw, *, width: int) -> Rows:
+    return take(order.reshape(-1, width), draw_clusters(draw)).ravel()
+
+
+def _inner(sampler: Sampler) -> Sampler:
+    """In a plain resample, the clusters lie one after another."""
+    size, width = sampler.size or 0, sampler.design.width or 1
+    rows, count = jnp.arange(size, dtype=jnp.int32), size // width
+    return _over_clusters(Efron()._prepare(Observed(count)), Design(size, rows // width, count, width), rows)

@@ -1,0 +1,54 @@
+"""Resampling within strata."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from jboot._core.gathers import take
+from jboot._core.types import Rows
+from jboot._random.indices import indices_below
+from jboot._sampling.design import Design, Labels
+from jboot._sampling.sampler import GUARDED, Draw, Sampler, counts_of_rows
+from jboot._sampling.scheme import ColumnName, Observed, Scheme, as_labels
+from jboot._tracing.tasks import Task
+
+
+class Stratified(Scheme):
+    """Efron's draws inside each stratum, so that every stratum keeps its size.
+
+    In a plain resample, each row is replaced by one of its own stratum.
+
+    Args:
+        labels: One for each row, of any hashable kind, in any order; or the name of a column of the data.
+
+    Examples:
+        >>> scheme = jboot.schemes.Stratified(["a", "b", "a", "a"])
+        >>> jboot.weights(0, 4, 3, scheme=scheme)[:, 1].tolist()
+        [1.0, 1.0, 1.0]
+    """
+
+    _labels: Labels | ColumnName
+
+    def __init__(self, labels: Any) -> None:
+        self._set(_labels=as_labels(labels, "labels", ordered=True))
+
+    def _prepare(self, observed: Observed) -> Sampler:
+        labels = observed.labels(self._labels, "Stratified", "labels", ordered=True)
+        if len(labels.sizes) == observed.n:
+            raise ValueError("labels puts every row in a stratum of its own, so nothing can vary. Merge strata.")
+        rows = Task(_rows, labels)
+        return stratified_sampler(repr(self), labels.as_strata(), Task(counts_of_rows, rows), rows)
+
+
+def _rows(labels: Labels, draw: Draw) -> Rows:
+    assert labels.order is not None
+    starts = take(jnp.cumsum(labels.sizes, dtype=jnp.int32) - labels.sizes, labels.codes)
+    return take(labels.order, starts + indices_below(*draw, take(labels.sizes, labels.codes), len(labels.codes)))
+
+
+def stratified_sampler(name: str, design: Design, weights: Task, rows: Task) -> Sampler:
+    (freedom, units), n = design.freedom, design.n_rows
+    scaling: Any = {"weight_variance": 1 - design.n_strata / n, "unbiasing": (units / freedom) ** 0.5}
+    return Sampler(
+        name, design, weights, draw_rows=rows, size=n, default=GUARDED, whole_counts=True, is_efron=True, **scaling
+    )
