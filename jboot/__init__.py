@@ -6,7 +6,7 @@ from jboot._bootstrap.result import Result
 from jboot._bootstrap.simulation import Coverage, coverage, simulate
 from jboot._bootstrap.stream import bootstrap_stream
 from jboot._core.alerts import BootstrapWarning, PrecisionWarning
-from jboot._functions.host import host
+from jboot._host.host import host
 from jboot._hypothesis.hypothesis import HypothesisTest, bootstrap_test
 from jboot._hypothesis.permutation import permutation_test
 from jboot._influence.abc import abc_interval

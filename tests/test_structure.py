@@ -3,24 +3,14 @@
 import ast
 import pathlib
 
+import pytest
+
 import jboot
 from tests.support import run_python
 
 LAYERS = [
-    *(
-        "_core",
-        "_random",
-        "_inputs",
-        "_tracing",
-        "_functions",
-        "_driver",
-        "_reductions",
-        "_built_in",
-        "_sampling",
-        "_schemes",
-        "_report",
-    ),
-    *("_influence", "_bootstrap", "_hypothesis", "_learn"),
+    *("_core", "_random", "_inputs", "_tracing", "_driver", "_reductions", "_report", "_built_in", "_sampling"),
+    *("_schemes", "_estimator", "_host", "_groups", "_run", "_influence", "_bootstrap", "_hypothesis", "_learn"),
 ]
 ROOT = pathlib.Path(jboot.__file__).parent
 
@@ -51,3 +41,28 @@ def test_heavy_libraries_wait_until_they_are_needed():
         jboot.bootstrap(0, stats.mean, [1.0, 2.0, 4.0], 99).std_error()
         assert not {"optax", "narwhals", "matplotlib", "scipy.stats", "tqdm"} & set(sys.modules)
     """)
+
+
+@pytest.mark.parametrize(
+    ("homes", "words"),
+    [
+        ({"_host"}, {"Host", "HostStatistic", "host", "repeats_rows", "unpack"}),
+        ({"_groups"}, {"ByGroup", "Partition", "PaddedSampler", "partition", "separate", "groups"}),
+        ({"_estimator"}, {"SampleWeighted", "factors", "requires_key", "takes_key", "keywords"}),
+    ],
+    ids=["host", "by", "key and sample_weight"],
+)
+def test_no_code_outside_a_features_folder_branches_on_it(homes, words):
+    """`_inputs` and `_random` lie below the estimators, and have other uses for some of these words."""
+    for layer in set(LAYERS) - homes - {"_inputs", "_random"}:
+        for path in (ROOT / layer).glob("*.py"):
+            nodes = list(ast.walk(ast.parse(path.read_text(encoding="utf-8"))))
+            tests = [node.test for node in nodes if isinstance(node, ast.If | ast.IfExp | ast.While)]
+            tests += [node for node in nodes if isinstance(node, ast.BoolOp | ast.Compare)]
+            asked = {getattr(x, "id", None) or getattr(x, "attr", None) for test in tests for x in ast.walk(test)}
+            assert not asked & words, path
+
+
+def test_the_tests_folders_are_the_packages():
+    folders = {path.parent.name for path in pathlib.Path(__file__).parent.glob("*/test_*.py")}
+    assert {f"_{name}" for name in folders} <= set(LAYERS)

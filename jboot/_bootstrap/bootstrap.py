@@ -5,35 +5,31 @@ from typing import Any
 import jax
 import numpy as np
 
-from jboot._bootstrap.info import RunInfo, describe_run
-from jboot._bootstrap.labelling import known_names
 from jboot._bootstrap.result import Result, make_result
-from jboot._bootstrap.spec import RunSpec
 from jboot._core.numerics import float_dtype, leaves_like
 from jboot._core.tracing import library_call, to_device
 from jboot._core.types import Index, Key, PyTree, Seed, Weights
 from jboot._driver.devices import replicated
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import as_execution
-from jboot._functions.estimators import as_estimator
+from jboot._estimator.info import RunInfo
+from jboot._estimator.sample_weighted import sample_weighted
+from jboot._estimator.statistic import as_estimator
+from jboot._groups.by_group import split_by
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import named_leaves
-from jboot._inputs.grouping import read_grouping
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._inputs.sample_weights import read_sample_weight
 from jboot._inputs.text import refuse_non_numeric
+from jboot._run.passes import kept
+from jboot._run.preparation import as_schemes, prepare, prepare_draws
+from jboot._run.run import Run
 from jboot._sampling.sampler import SCALINGS, Default, Sampler, draws
 from jboot._sampling.scheme import Observed, Scheme, require_weights
-from jboot._schemes.modifiers import scheme_for_groups, with_sample_weight
-from jboot._schemes.problem import as_schemes, make_resampler, prepare, warn_of_nan
-from jboot._schemes.resampler import Resampler
 from jboot._tracing.tasks import Task
-
-# The estimate has noise of its own, which any method that compares it with the replicates would take for a bias.
-_WITH_A_KEY = Default("normal", expand=True)
 
 
 @library_call
@@ -82,32 +78,30 @@ def bootstrap(
         >>> round(float(result.std_error()), 1)  # √((100² − 1) / 12 / 100)
         2.9
     """
-    seed, estimator = as_seed(key), as_estimator(estimator)
+    seed = as_seed(key)
+    estimator = as_estimator(estimator, seed=seed)
     n_resamples = options.whole_number("n_resamples", n_resamples)
     scaling = options.choice("scaling", scaling, SCALINGS)
     nan_policy = options.choice("nan_policy", nan_policy, NAN_POLICIES)
     execution, loaded = as_execution(batch_size, mesh, progress), load(data, independent)
     schemes, n_rows = as_schemes(scheme, len(loaded.given), independent), sum(loaded.samples.sizes)
     if sample_weight is not None:
-        vectors, loaded = read_sample_weight(sample_weight, loaded, omits=nan_policy == "omit")
-        estimator = with_sample_weight(estimator, vectors, schemes)
-    grouping = None
+        factors, loaded = read_sample_weight(sample_weight, loaded, omits=nan_policy == "omit")
+        for own in schemes:
+            require_weights(own, "sample_weight")
+        estimator = sample_weighted(estimator, factors)
     if by is not None:
-        grouping, loaded = read_grouping(by, loaded, separate=scheme is None, omits=nan_policy == "omit")
-        schemes = [scheme_for_groups(schemes[0], grouping)]
-    estimator, resampler, loaded = prepare(seed, estimator, loaded, schemes, n_resamples, nan_policy, grouping)
-    resampler = resampler._replace(samples=replicated(resampler.samples, execution.mesh))
-    estimator = estimator._replace(sample_weight=replicated(estimator.sample_weight, execution.mesh))
-    info = describe_run(resampler, scaling, n_omitted=n_rows - sum(resampler.samples.sizes))
-    info = info._replace(default=_WITH_A_KEY, checks_bias=False) if estimator.takes_key else info
-    info = info if grouping is None else info.with_groups(grouping.keeping(loaded.kept[0]))
-    scale = info.group_scales() if info.group_sizes else resampler.constant(scaling)
-    spec = RunSpec(estimator, resampler, n_resamples, execution, None if estimator.host is None else loaded.samples)
-    replicates, estimate, estimator = spec.run()
-    if grouping is None:
-        warn_of_nan(estimate)
-    info = info._replace(names=known_names(estimator, data, estimate))
-    return make_result(estimate, replicates, scale, info, spec._replace(estimator=estimator).kept())
+        estimator, loaded, schemes[0] = split_by(
+            by, estimator, loaded, None if scheme is None else schemes[0], nan_policy == "omit"
+        )
+
+    run = prepare(seed, estimator, loaded, schemes, n_resamples, nan_policy)
+    info = run.describe(scaling)._replace(n_omitted=n_rows - sum(run.samples.sizes), execution=execution)
+    scale = run.constant(scaling) * (np.asarray(info.unbiasing) / info.whole.unbiasing)
+    run = replicated(run, execution.mesh)
+    replicates, estimate, estimator = run.estimates(n_resamples, execution)
+    result = make_result(estimate, replicates, scale, info, kept(run._replace(estimator=estimator)))
+    return result._named(estimator.statistic.labels(data))
 
 
 def _weights(samplers: list[Sampler], seed: Seed, b: Index, *, independent: bool) -> list[Weights]:
@@ -135,8 +129,8 @@ def weights(key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Sch
     return tuple(drawn) if independent else drawn[0]
 
 
-def _plain(resampler: Resampler, b: Index) -> PyTree:
-    return resampler.plain(b).data
+def _plain(run: Run, b: Index) -> PyTree:
+    return run.plain(b).data
 
 
 @library_call
@@ -152,11 +146,11 @@ def resamples(
     seed, total = as_seed(key), options.whole_number("n_resamples", n_resamples)
     loaded = load(data, independent).with_text(lambda _: True)
     schemes = as_schemes(scheme, len(loaded.given), independent)
-    resampler, loaded, is_read = make_resampler(seed, loaded, schemes, total, lambda _: lambda _: True, "propagate")
+    run, loaded, is_read = prepare_draws(seed, loaded, schemes, total, lambda _: lambda _: True, "propagate")
     loaded.warn_of_lost_digits(is_read)
-    for sampler in resampler.samplers:
+    for sampler in run.samplers:
         sampler.require_plain_form()
-    return map_resamples(Task(_plain, resampler), total)
+    return map_resamples(Task(_plain, run), total)
 
 
 @library_call

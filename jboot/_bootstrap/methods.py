@@ -7,17 +7,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jboot._bootstrap.info import RunInfo, expansion_for
-from jboot._bootstrap.spec import RunSpec
 from jboot._core.namespace import namespace
+from jboot._core.numerics import count_components
 from jboot._core.types import PyTree
-from jboot._functions.inspection import Gradient
-from jboot._influence.influence import count_components
+from jboot._estimator.info import RunInfo, expansion_for
+from jboot._estimator.inspection import Gradient
 from jboot._inputs import options
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution, flat_spread, for_components, like_estimate
 from jboot._reductions.intervals import EXPANDABLE, METHODS, STUDENTIZED
 from jboot._reductions.levels import Expansion, Levels, levels_of
+from jboot._run.passes import RunSpec
+from jboot._run.run import Run
 
 # Up to these sizes the default can afford a backward pass for each component of each resample.
 _MOST_UNITS = 500
@@ -44,26 +45,27 @@ class Method(NamedTuple):
         return levels if self.is_default or self.name == "guarded" else Levels(levels.p, levels.z, levels.p, levels.z)
 
 
-def _is_cheap(info: RunInfo, spec: RunSpec | None, estimate: PyTree) -> bool:
-    """From shapes and programs alone, so that the answer is the same under `jit`. One cheap group is enough."""
-    if spec is None or count_components(estimate) > _MOST_COMPONENTS * len(info.group_sizes or [1]):
+def _is_cheap(info: RunInfo, run: Run | None, estimate: PyTree) -> bool:
+    """From shapes and programs alone, so that the answer is the same under `jit`. One cheap part is enough."""
+    sizes = np.ravel(info.n_units)
+    if run is None or count_components(estimate) > _MOST_COMPONENTS * len(sizes):
         return False
-    sizes = info.group_sizes or [sum(group.n_units for group in spec.resampler.groups())]
-    return any(1 < size <= _MOST_UNITS for size in sizes) and spec.gradient() is Gradient.SMOOTH
+    is_small = bool(((sizes > 1) & (sizes <= _MOST_UNITS)).any())
+    return is_small and run.estimator.statistic.gradient(run.estimator, run.samples) is Gradient.SMOOTH
 
 
-def choose_method(name: Any, expand: Any, info: RunInfo, spec: RunSpec | None, estimate: PyTree) -> Method:
+def choose_method(name: Any, expand: Any, info: RunInfo, run: Run | None, estimate: PyTree) -> Method:
     name, expand = options.choice("method", name, ("auto", *METHODS)), options.flag("expand", expand)
-    info = info.group_by_group(estimate)
+    info = info._replace(expansion=info.expansion and Expansion(*(for_components(x, estimate) for x in info.expansion)))
     if is_default := name == "auto":
         default = info.default
-        name = default.if_cheap if default.if_cheap and _is_cheap(info, spec, estimate) else default.method
+        name = default.if_cheap if default.if_cheap and _is_cheap(info, run, estimate) else default.method
         expand = (expand or default.expand) and name in EXPANDABLE
         if default.block_length > 1 and info.expansion is not None:
             n_blocks = np.maximum((info.expansion.freedom + 1) / default.block_length, 2)
             return Method(name, expansion_for(n_blocks - 1, n_blocks), is_default)
     if name == "guarded":
-        large = np.greater(info.group_sizes or (), _MOST_UNITS) & is_default
+        large = np.greater(info.n_units, _MOST_UNITS) & is_default
         return Method(name, info.expansion, is_default, for_components(large, estimate) if large.any() else None)
     if expand and name not in EXPANDABLE:
         raise ValueError(f"expand=True applies to {', '.join(EXPANDABLE)}, but the method is {name!r}.")
@@ -84,8 +86,8 @@ def _zero_where(flags: Any, values: Array) -> Array:
 
 def _corrected_once(found: Distribution, method: Method, info: RunInfo) -> Distribution:
     """An expansion, or a studentized pivot, already makes the correction that the scaling "unbiased" makes."""
-    factor = info.unbiasing_of_strata if method.name in STUDENTIZED else 1.0
-    factor = factor if method.expansion is None else info.unbiasing
+    factor: Any = info.unbiasing_of_strata if method.name in STUDENTIZED else 1.0
+    factor = factor if method.expansion is None else np.asarray(info.unbiasing)
     return found if np.all(factor == 1) else found._replace(scale=_divided(found.scale, factor))
 
 
@@ -106,9 +108,7 @@ def completed(
         acceleration = options.choice("acceleration", acceleration, sources, " or a number")
     if n_inner is not None:
         n_inner = options.whole_number("n_inner", n_inner, least=2)
-    found = _corrected_once(found, method, info.group_by_group(estimate))._replace(
-        falls_back=method.is_default or name == "guarded"
-    )
+    found = _corrected_once(found, method, info)._replace(falls_back=method.is_default or name == "guarded")
     if name in ("bca", "guarded") and not is_named:
         found = found._replace(acceleration=like_estimate(acceleration, estimate, "acceleration"))
     if name == "bca" and is_named:
@@ -119,7 +119,7 @@ def completed(
         with rerun(f"The method {name!r}") as spec:
             if needs_acceleration := name == "guarded" and is_named:
                 spec.require_rows()
-            cheap = spec if method.too_large is None else spec.with_groups_up_to(_MOST_UNITS)
+            cheap = spec if method.too_large is None else spec.up_to(_MOST_UNITS)
             own, by_gradient, inner = cheap.std_errors(estimate, std_error, n_inner or 100, method.is_default)
             own = flat_spread(found) if own is None else own
             if method.too_large is not None:

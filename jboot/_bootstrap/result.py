@@ -1,32 +1,32 @@
 """The result of a bootstrap: a thin record whose methods check their options and call a reduction."""
 
 import contextlib
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jboot._bootstrap.info import RunInfo
-from jboot._bootstrap.labelling import report_groups
-from jboot._bootstrap.mapping import map_statistic, stretched
 from jboot._bootstrap.methods import Method, choose_method, completed
-from jboot._bootstrap.spec import RunSpec
 from jboot._core.alerts import warn
-from jboot._core.numerics import float_dtype, ravel_on_host
-from jboot._core.records import Record
+from jboot._core.numerics import count_components, float_dtype, ravel_on_host
+from jboot._core.records import Record, static
 from jboot._core.tracing import is_concrete, is_eager, library_call, require_concrete, to_device
 from jboot._core.types import PyTree
-from jboot._influence.influence import count_components
+from jboot._estimator.info import RunInfo
+from jboot._estimator.mapped import Mapped, map_values, stretched
 from jboot._inputs import options
 from jboot._reductions import distribution, limits
 from jboot._reductions.diagnostics import report_diagnostics, report_failures, report_new_failures
 from jboot._reductions.dispatch import Diagnosed
 from jboot._reductions.distribution import Distribution, like_estimate, per_component
 from jboot._reductions.limits import Interval
-from jboot._report.names import Names, names_of, without_axes
+from jboot._report.names import Names, as_text, without_axes
 from jboot._report.summary import Summary, summarise
+from jboot._run.passes import RunSpec, kept, reopened
+from jboot._run.run import Run
 from jboot._tracing.function import as_function
 from jboot._tracing.tasks import Task
 
@@ -51,8 +51,8 @@ class Result(Record):
     estimate: PyTree
     replicates: PyTree
     scale: Array
-    _info: RunInfo
-    _spec: RunSpec | None
+    _info: RunInfo = static()
+    _run: Run | None
 
     @property
     def n_resamples(self) -> int:
@@ -77,13 +77,16 @@ class Result(Record):
     @property
     def _batch(self) -> tuple[int, ...]:
         """The axes that `vmap` or `simulate` has put in front."""
-        return self.scale.shape[: self.scale.ndim - (self._info.group_sizes is not None)]
+        return self.scale.shape[: self.scale.ndim - isinstance(self._info.unbiasing, tuple)]
 
     def _names(self, given: Any = None) -> Names:
-        return names_of(without_axes(self.estimate, len(self._batch)), self._info.names, self.groups, given)
+        info = self._info
+        return info.namer(without_axes(self.estimate, len(self._batch)), info.labels, info.groups, given)
 
-    def _named(self, names: tuple[str, ...] | None) -> "Result":
-        return self._replace(_info=self._info._replace(names=names))
+    def _named(self, labels: Sequence[Any]) -> "Result":
+        """`labels` has, for each leaf, names for its entries or None."""
+        own = tuple(None if names is None else tuple(map(as_text, names)) for names in labels)
+        return self._replace(_info=self._info._replace(labels=own))
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves(self.estimate)
@@ -104,7 +107,7 @@ class Result(Record):
         return Distribution(self.estimate, self.replicates, self.scale)
 
     def _checked(self, outcome: Diagnosed, method: str, is_interval: bool = False) -> Any:
-        data = None if self._spec is None else self._spec.resampler.samples
+        data = None if self._run is None else self._run.samples
         report_diagnostics(data, self.n_resamples, outcome.diagnostics, method, is_interval)
         return outcome.value
 
@@ -114,13 +117,15 @@ class Result(Record):
         checks_bias = self._info.checks_bias and self._info.bias_power == 2
         return limits.Checks(True, checks_bias, alternative == "two-sided" and bool(level >= 0.8))
 
-    def _rerun(self, purpose: str, cure: str = "") -> contextlib.AbstractContextManager[RunSpec]:
-        if self._spec is None:
+    @contextlib.contextmanager
+    def _rerun(self, purpose: str, cure: str = "") -> Iterator[RunSpec]:
+        if self._run is None:
             raise ValueError(
                 f"{purpose} needs the estimator and its data, which a result of from_replicates or "
                 f"bootstrap_stream does not have. {cure or 'Use jboot.bootstrap.'}"
             )
-        return self._spec.reopened(self._distribution())
+        with reopened(self._run, self._distribution()) as run:
+            yield RunSpec(run, self.n_resamples, dataclasses.replace(self._info.execution, batch_size=None))
 
     def _target(self, target: Any) -> Array | None:
         return None if target is None else like_estimate(target, self.estimate, "target")
@@ -192,7 +197,7 @@ class Result(Record):
 
     def _method(self, method: Any, expand: Any = False) -> Method:
         self._distribution()
-        return choose_method(method, expand, self._info, self._spec, self.estimate)
+        return choose_method(method, expand, self._info, self._run, self.estimate)
 
     def _distribution_for(self, method: Method, *sources: Any) -> Distribution:
         return completed(self._distribution(), method, self._info, self._rerun, *sources)
@@ -272,39 +277,36 @@ class Result(Record):
         rerun, done = self._rerun("extend"), self.n_resamples
         total = done + options.whole_number("n_more", n_more, 0, options.LIMIT - done)
         with rerun as spec:
-            if not all(sampler.extends for sampler in spec.resampler.samplers):
+            if not all(sampler.extends for sampler in spec.run.samplers):
                 raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
             if total == done:
                 return self
-            more = spec._replace(n_resamples=total).run(first=done).replicates
+            more = spec.run.estimates(total - done, self._info.execution, first=done).replicates
             replicates = distribution.concatenate(self.replicates, more)
-        _report_failures(self._info, self._spec, None, more)
-        return self._replace(replicates=replicates, _spec=self._spec and self._spec._replace(n_resamples=total))
+        spec.run.estimator.report(self._info, None, more)
+        return self._replace(replicates=replicates)
 
     @library_call
     def map(self, function: Callable[[Any], Any]) -> "Result":
         """The result of `function(estimator(...))`, with no new resampling. It has no groups and no names."""
         self._distribution()
         mapped = self._with_one_scale()._mapped_by(as_function(function, "the function", remembers=True))
-        return mapped._replace(_info=self._info._replace(names=None, groups=None, group_sizes=None))
+        return mapped._replace(_info=self._info.whole)
 
     def _with_one_scale(self) -> "Result":
-        """Where the groups' scales differ, the replicates themselves take up the difference from the pooled one."""
-        if self._info.group_sizes is None:
+        """Where the parts' scales differ, the replicates themselves take up the difference from the pooled one."""
+        if not self.scale.ndim:
             return self
-        pooled, scales = self._info.unbiasing, self._info.group_scales()
-        factors, result = (scales / pooled).astype(self.scale.dtype), self
+        pooled, scales, result = self._info.whole.unbiasing, np.asarray(self._info.unbiasing), self
         if np.ptp(scales) > 0:
-            result = self._mapped_by(Task(stretched, self.estimate, factors))
+            result = self._mapped_by(Task(stretched, self.estimate, (scales / pooled).astype(self.scale.dtype)))
         return result._replace(scale=to_device(np.asarray(pooled, self.scale.dtype)))
 
-    def _mapped_by(self, mapping: Any) -> "Result":
-        spec = self._spec
-        mapped = map_statistic(mapping, self.estimate, self.replicates, None if spec is None else spec.execution.mesh)
+    def _mapped_by(self, function: Any) -> "Result":
+        mapped = map_values(function, self.estimate, self.replicates, self._info.execution.mesh)
         report_new_failures(self.replicates, mapped.stacked)
-        if spec is not None:
-            spec = spec._replace(estimator=spec.estimator._replace(maps=(*spec.estimator.maps, mapping))).kept()
-        return self._replace(estimate=mapped.once, replicates=mapped.stacked, _spec=spec)
+        run = self._run and kept(self._run._replace(estimator=Mapped(self._run.estimator, function)))
+        return self._replace(estimate=mapped.once, replicates=mapped.stacked, _run=run)
 
     @library_call
     def summary(self, level: float = 0.95, method: str = "auto", *, names: Any = None) -> Summary:
@@ -332,17 +334,12 @@ class Result(Record):
         return draw(self.summary(level, method, names=names), self.replicates, self._distribution().flat_scale())
 
 
-def _report_failures(info: RunInfo, spec: RunSpec | None, estimate: PyTree | None, replicates: PyTree) -> None:
-    """With no `estimate`, the replicates extend a run."""
-    if info.groups is not None and spec is not None and spec.estimator.by is not None:
-        report_groups(spec.estimator.by, info.groups, estimate, replicates)
+def make_result(estimate: PyTree, replicates: PyTree, scale: Any, info: RunInfo, run: Run | None = None) -> Result:
+    if run is None:
+        report_failures(replicates)
     else:
-        report_failures(replicates, "new replicates" if estimate is None else "replicates")
-
-
-def make_result(estimate: PyTree, replicates: PyTree, scale: Any, info: RunInfo, spec: RunSpec | None = None) -> Result:
-    _report_failures(info, spec, estimate, replicates)
+        run.estimator.report(info, estimate, replicates)
     if is_concrete((scale, estimate)) and (np.asarray(scale) != 1).any() and np.isinf(ravel_on_host(estimate)).any():
         warn("The estimate is infinite, so the replicates cannot be rescaled about it. Use a scale of 1.")
     constant = scale.astype(float_dtype()) if isinstance(scale, Array) else to_device(np.asarray(scale, float_dtype()))
-    return Result(estimate, replicates, constant, info, spec)
+    return Result(estimate, replicates, constant, info, run)

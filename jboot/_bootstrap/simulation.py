@@ -17,7 +17,6 @@ from jboot._core.types import Index, Key, PyTree, Seed, Vector
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import as_execution
 from jboot._driver.program import Outputs
-from jboot._functions.inspection import warn_unless_random
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import as_numbers
@@ -29,6 +28,7 @@ from jboot._reductions.limits import Interval
 from jboot._report.coverage import Study
 from jboot._sampling.scheme import Scheme
 from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.reads import warn_unless_random
 from jboot._tracing.tasks import Task
 
 

@@ -11,8 +11,6 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jboot._bootstrap.info import RunInfo, expansion_for
-from jboot._bootstrap.mapping import map_statistic
 from jboot._bootstrap.result import Result, make_result
 from jboot._core.numerics import float_dtype, ravel_on_host, unravel
 from jboot._core.tracing import is_eager, library_call, to_device
@@ -21,7 +19,8 @@ from jboot._driver import devices
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution, as_execution
 from jboot._driver.progress import progress_bar
-from jboot._functions.inspection import by_column
+from jboot._estimator.info import RunInfo, expansion_for
+from jboot._estimator.mapped import map_values
 from jboot._inputs import options
 from jboot._inputs.batches import Blocks, checked_batches
 from jboot._inputs.containers import as_arrays
@@ -33,11 +32,12 @@ from jboot._random.counts import poisson_counts
 from jboot._random.threefry import child_seed
 from jboot._reductions.diagnostics import warn_of_coarse_rounding
 from jboot._reductions.moments import deviation, root_mean_square
+from jboot._run.precision_check import check_function_precision
 from jboot._sampling.sampler import Default, Draw
 from jboot._sampling.scheme import Observed
 from jboot._schemes.independent import Poisson
-from jboot._schemes.precision_check import check_function_precision
 from jboot._tracing.function import as_function, require_callable
+from jboot._tracing.reads import by_column
 from jboot._tracing.tasks import Task
 
 _BLOCK_CELLS = 2**25  # enough that a call's fixed cost is small
@@ -211,7 +211,7 @@ def bootstrap_stream(
     )
     estimate, nudged = as_trees(_nudged(means))
     if finalize is not None and last_step is not None:
-        result, nudged = result.map(finalize), map_statistic(last_step, estimate, nudged).stacked
+        result, nudged = result.map(finalize), map_values(last_step, estimate, nudged).stacked
     if _rounding_matters(result, nudged):
         warn_of_coarse_rounding("their spread is partly noise")
     return result

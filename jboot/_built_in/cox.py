@@ -18,6 +18,7 @@ from jboot._core.numerics import epsilon, finite_or_zero
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
 from jboot._inputs import options
+from jboot._tracing.function import declares
 from jboot._tracing.tasks import compiled
 
 TIES = ("efron", "breslow")
@@ -185,6 +186,7 @@ def _cox(x: Matrix, time: Vector, event: Vector, weights: Weights, ties: str) ->
     return jnp.where(rows.valid, coefficients, jnp.nan)
 
 
+@declares(coefficients=True)
 def cox(data: Any, weights: Any = None, *, ties: str = "efron") -> Vector:
     """The coefficients of Cox's proportional hazards model, which are log hazard ratios.
 

@@ -16,7 +16,7 @@ from jboot._core.alerts import explain
 from jboot._core.numerics import epsilon
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
-from jboot._functions.estimators import faster_unweighted
+from jboot._tracing.function import declares
 from jboot._tracing.tasks import compiled
 
 FAMILIES = ("binomial", "poisson")
@@ -167,7 +167,7 @@ def fit_glm(data: Any, weights: Any, family: str) -> Vector:
     return coefficients
 
 
-@faster_unweighted
+@declares(faster_unweighted=True, coefficients=True)
 def logistic(data: Any, weights: Any = None) -> Vector:
     """Weighted logistic regression on `(x, y)`: the coefficients, or NaN if singular or separated.
 
@@ -178,7 +178,7 @@ def logistic(data: Any, weights: Any = None) -> Vector:
     return fit_glm(data, weights, "binomial")
 
 
-@faster_unweighted
+@declares(faster_unweighted=True, coefficients=True)
 def poisson(data: Any, weights: Any = None) -> Vector:
     """Weighted Poisson regression on `(x, y)`, with a log link: the coefficients, or NaN if none exist.
 

@@ -15,12 +15,12 @@ from jboot._core.numerics import finite_or_zero, float_dtype, magnitude, rescale
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
-from jboot._functions.estimators import faster_unweighted
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows
 from jboot._inputs.loading import read_whole
 from jboot._inputs.text import refuse_non_numeric
+from jboot._tracing.function import declares
 from jboot._tracing.tasks import compiled
 
 SINGULAR_DESIGN = (
@@ -80,7 +80,7 @@ def _fit(data: Any, weights: Any, penalty: Any) -> Vector:
     return coefficients
 
 
-@faster_unweighted
+@declares(faster_unweighted=True, coefficients=True)
 def ols(data: Any, weights: Any = None) -> Vector:
     """Weighted least squares on `(x, y)`: the coefficients, or NaN where the weighted design is singular.
 
@@ -92,6 +92,7 @@ def ols(data: Any, weights: Any = None) -> Vector:
     return _fit(data, weights, None)
 
 
+@declares(coefficients=True)
 def ridge(data: Any, weights: Any = None, *, penalty: Any) -> Vector:
     """Minimises Σ w (y − xβ)² + penalty × |β|². Every column is penalised, an intercept too.
 

@@ -12,8 +12,8 @@ from jboot._built_in.arguments import as_matrix, frequencies, is_pair, pair_of_v
 from jboot._core.numerics import finite_or_zero, magnitude, rescaled, safe_sqrt
 from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
-from jboot._functions.estimators import faster_unweighted
 from jboot._inputs import options
+from jboot._tracing.function import declares
 from jboot._tracing.tasks import compiled
 
 _FEATURE_CELLS = 2**25  # per-row products take n × k² / 2 cells; past this, multiply the matrices instead
@@ -185,7 +185,7 @@ def _ratio(data: PyTree, weights: Weights) -> Scalar:
 _ddof = functools.partial(options.number, "ddof", low=0, ends="[)")
 
 
-@faster_unweighted
+@declares(faster_unweighted=True)
 def mean(data: Any, weights: Any = None) -> PyTree:
     """The weighted mean along axis 0.
 

@@ -18,6 +18,7 @@ from jboot._core.alerts import explain
 from jboot._core.numerics import epsilon, finite_or_zero, float_dtype, magnitude, rescaled, safe_divide, safe_sqrt
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._inputs import options
+from jboot._tracing.function import declares
 from jboot._tracing.tasks import compiled
 
 _NOT_CONVERGED = (
@@ -120,6 +121,7 @@ def _quantile_regression(x: Matrix, y: Vector, weights: Weights, q: Array) -> Ar
     return at(q) if q.ndim == 0 else jax.vmap(at)(q.ravel()).reshape(*q.shape, x.shape[1])
 
 
+@declares(coefficients=True)
 def quantile(data: Any, weights: Any = None, *, q: Any = 0.5) -> Array:
     """Weighted quantile regression on `(x, y)`: the coefficients that minimise the check loss, or NaN if singular.
 

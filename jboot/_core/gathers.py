@@ -4,8 +4,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jboot._core.namespace import namespace
 from jboot._core.types import Rows, Vector
 
 
@@ -31,4 +33,5 @@ def take_shared(values: Vector, rows: Rows) -> Vector:
 
 
 def take_rows(data: Any, rows: Rows) -> Any:
-    return jax.tree.map(lambda leaf: take(leaf, rows), data)
+    """What is all NumPy's stays so."""
+    return jax.tree.map(lambda leaf: leaf[rows] if namespace(leaf, rows) is np else take(leaf, rows), data)

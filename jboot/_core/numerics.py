@@ -98,3 +98,7 @@ def unravel(flat: Vector, like: PyTree) -> PyTree:
     return jax.tree.unflatten(
         structure, [p.reshape(p.shape[:-1] + x.shape) for p, x in zip(parts, leaves, strict=True)]
     )
+
+
+def count_components(estimate: PyTree) -> int:
+    return sum(leaf.size for leaf in jax.tree.leaves(estimate))

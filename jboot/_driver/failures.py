@@ -18,7 +18,7 @@ from jboot._core.numerics import along_rows
 from jboot._core.types import PyTree
 from jboot._driver.loop import Selection
 
-Run = Callable[[list[Any], Selection | None], tuple[PyTree, PyTree]]
+Runner = Callable[[list[Any], Selection | None], tuple[PyTree, PyTree]]
 """(shared values, other resamples to run) -> (stacked, totals)"""
 
 
@@ -55,7 +55,7 @@ def _stand_ins(leaves: list[Array]) -> Selection:
     return Selection(jnp.where(good, lax.iota(jnp.int32, len(good)), first), good)
 
 
-def skipping_failures(run: Run, shared: list[Any]) -> tuple[PyTree, PyTree]:
+def skipping_failures(run: Runner, shared: list[Any]) -> tuple[PyTree, PyTree]:
     """`run` on all resamples, with derivatives that leave out those that are not finite."""
 
     def both_ways(shared: list[Any]) -> tuple[PyTree, PyTree]:

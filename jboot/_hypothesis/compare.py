@@ -10,10 +10,9 @@ from jax import lax
 
 from jboot._bootstrap.result import Result
 from jboot._core.alerts import warn
-from jboot._core.numerics import ravel
+from jboot._core.numerics import count_components, ravel
 from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import PyTree, Vector
-from jboot._influence.influence import count_components
 from jboot._inputs import options
 from jboot._reductions import comparisons
 from jboot._reductions.diagnostics import count_failures
@@ -71,7 +70,7 @@ def pairwise(result: Result) -> Result:
     """
     constants, rounding = comparisons.constant_differences(_distribution_of(result))
     names = tuple(f"{a} - {b}" for a, b in itertools.combinations(result.names, 2))
-    return result.map(functools.partial(_differences, constants, rounding))._named(names)
+    return result.map(functools.partial(_differences, constants, rounding))._named([names])
 
 
 @library_call

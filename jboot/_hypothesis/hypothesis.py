@@ -6,7 +6,8 @@ from jboot._core.numerics import count_rows
 from jboot._core.records import Record
 from jboot._core.tracing import library_call
 from jboot._core.types import Key, PyTree
-from jboot._functions.estimators import as_estimator
+from jboot._estimator.estimator import warn_of_nan
+from jboot._estimator.statistic import as_estimator
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import load
@@ -14,8 +15,8 @@ from jboot._reductions.diagnostics import diagnose, report_diagnostics, report_f
 from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.pvalues import null_pvalue
+from jboot._run.preparation import as_scheme, prepare
 from jboot._sampling.scheme import Scheme, check_scheme
-from jboot._schemes.problem import as_scheme, estimate_and_replicates, prepare, warn_of_nan
 
 
 class HypothesisTest(Record):
@@ -79,7 +80,8 @@ def bootstrap_test(
         >>> round(float(jboot.bootstrap_test(0, jnp.mean, [9.0, 10.0, 11.0], null, 999).pvalue), 4)
         0.001
     """
-    seed, estimator, null = as_seed(key), as_estimator(statistic, "statistic"), check_scheme(null, "null")
+    seed = as_seed(key)
+    estimator, null = as_estimator(statistic, "statistic", seed), check_scheme(null, "null")
     n_resamples = options.whole_number("n_resamples", n_resamples)
     alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
     if not null._makes_data:
@@ -87,7 +89,7 @@ def bootstrap_test(
             f"null must make data under the null hypothesis, but {null} only reweights the sample. "
             "Use schemes.Parametric, or jboot.bootstrap(...).pvalue(null)."
         )
-    estimator, resampler, _ = prepare(seed, estimator, load(data), [as_scheme(null)], n_resamples)
-    draws, observed, _ = estimate_and_replicates(estimator, resampler, n_resamples)
+    run = prepare(seed, estimator, load(data), [as_scheme(null)], n_resamples)
+    draws, observed, _ = run.estimates(n_resamples)
     warn_of_nan(observed)
-    return conclude(observed, draws, resampler.samples, alternative)
+    return conclude(observed, draws, run.samples, alternative)

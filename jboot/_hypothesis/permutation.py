@@ -14,11 +14,11 @@ from jax import Array, lax
 from jboot._core.alerts import warn
 from jboot._core.gathers import take_rows
 from jboot._core.namespace import stop_gradient
-from jboot._core.numerics import along_rows, epsilon, finite_or_zero, float_dtype, ravel
-from jboot._core.tracing import is_concrete, library_call
+from jboot._core.numerics import along_rows, finite_or_zero, float_dtype, ravel
+from jboot._core.tracing import library_call
 from jboot._core.types import Index, Key, PyTree, Rows, Seed, Vector
-from jboot._driver.estimates import Resample, map_estimator
-from jboot._functions.estimators import Estimator, as_estimator
+from jboot._estimator.estimator import warn_of_nan
+from jboot._estimator.statistic import Statistic, as_estimator, explain_failure
 from jboot._hypothesis.hypothesis import HypothesisTest, conclude
 from jboot._inputs import options
 from jboot._inputs.containers import is_numbers
@@ -30,7 +30,8 @@ from jboot._random.indices import indices
 from jboot._random.shuffles import permutation
 from jboot._random.variates import coin_flips
 from jboot._reductions.dispatch import reduction
-from jboot._schemes.problem import explain_failure, for_host, screened, warn_of_nan
+from jboot._run.preparation import screened
+from jboot._sampling.sampler import Resample
 from jboot._tracing.hints import read_as_weighted
 from jboot._tracing.parameters import WEIGHT_NAMES, weights_parameter
 from jboot._tracing.tasks import Task
@@ -148,14 +149,11 @@ def _total_change(values: PyTree, eps: float) -> Vector:
     return finite_or_zero(abs(flat[1:] - flat[:1])).sum(axis=0) * (2 * eps / _STRETCH)
 
 
-def _rounding(statistic: Estimator, loaded: Loaded) -> Vector:
+def _rounding(statistic: Statistic, loaded: Loaded) -> Vector:
     """How far rounding in the data could move the statistic. A difference of two large means inherits theirs."""
-    samples, eps = loaded.samples, epsilon()
-    if statistic.host is not None:
-        statistic, samples = for_host(statistic, loaded, by_rows=False)
-        eps = float(np.finfo(float).eps) if is_concrete(samples) else eps
-    count = len(jax.tree.leaves(samples)) + 1
-    return _total_change(map_estimator(statistic, Task(_stretched, samples), count).replicates, eps)
+    bound, samples = statistic.bound(statistic, loaded, by_rows=False)
+    values = bound.run(Task(_stretched, samples), len(jax.tree.leaves(samples)) + 1).replicates
+    return _total_change(values, statistic.rounding(samples))
 
 
 def _check_alike(samples: Samples, kind: str) -> None:
@@ -219,9 +217,9 @@ def permutation_test(
     loaded = load(data, pooled, least=1 if pooled else 2)
     loaded = loaded.matched() if pooled else loaded
     _check_alike(loaded.samples, kind)
-    loaded = screened(estimator, loaded, by_rows)
-    bound, samples = for_host(estimator, loaded, by_rows, pooled) if estimator.host else (estimator, loaded.samples)
+    loaded, _ = screened(estimator, loaded, by_rows)
+    bound, samples = estimator.bound(estimator, loaded, by_rows, pooled)
     task, count, exact = _arrangements(kind, samples, seed, n_resamples)
-    draws, observed, _ = map_estimator(bound, task, count, None, functools.partial(explain_failure, bound, samples))
+    draws, observed, _ = bound.run(task, count, None, functools.partial(explain_failure, bound, samples))
     warn_of_nan(observed)
     return conclude(observed, draws, samples, alternative, exact, _rounding(estimator, loaded))

@@ -9,24 +9,19 @@ from jax import lax
 from jax.scipy.special import ndtr, ndtri
 
 from jboot._core.alerts import warn
-from jboot._core.numerics import magnitude, ravel, rescaled, safe_divide, unravel
+from jboot._core.numerics import count_components, magnitude, ravel, rescaled, safe_divide, unravel
 from jboot._core.tracing import library_call
 from jboot._core.types import Index, Vector, Weights
 from jboot._driver.driver import map_resamples, run_resamples
 from jboot._driver.program import Outputs
-from jboot._functions.estimators import Estimator
-from jboot._influence.influence import (
-    all_finite,
-    count_components,
-    differentiable,
-    gradient_influence,
-    spread_and_acceleration,
-)
+from jboot._estimator.estimator import Estimator
+from jboot._estimator.gradient import all_finite, gradient_influence, spread_and_acceleration
+from jboot._estimator.statistic import estimate_of
+from jboot._influence.influence import differentiable
 from jboot._inputs.data import Samples
 from jboot._reductions.levels import levels_of
 from jboot._reductions.limits import Interval
 from jboot._sampling.design import Design
-from jboot._schemes.problem import estimate_of
 from jboot._tracing.tasks import Task
 
 

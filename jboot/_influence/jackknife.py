@@ -19,15 +19,15 @@ from jboot._core.numerics import (
 from jboot._core.records import Record, static
 from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import AnyArray, PyTree
-from jboot._functions.estimators import as_estimator
-from jboot._influence.deletion import leave_out
+from jboot._estimator.deletion import leave_out
+from jboot._estimator.statistic import as_estimator, estimate_of
 from jboot._inputs.loading import load
 from jboot._reductions.diagnostics import report_failures, warn_of_coarse_rounding
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import by_component, concatenate
 from jboot._reductions.moments import deviation, mean_excess, square
+from jboot._run.preparation import prepare_unsampled
 from jboot._sampling.design import Design
-from jboot._schemes.problem import estimate_of, prepare_unsampled
 
 
 class Jackknife(Record):

@@ -26,13 +26,6 @@ class Grouping(NamedTuple):
     def sizes(self) -> np.ndarray:
         return np.bincount(self.codes[self.codes >= 0])
 
-    def keeping(self, rows: np.ndarray | None) -> "Grouping":
-        """Of these rows, with only the labels that occur in them."""
-        if rows is None:
-            return self
-        present, codes = renumbered(self.codes[rows])
-        return self._replace(codes=codes, labels=tuple(self.labels[i] for i in present))
-
 
 def _is_several_columns(by: Any, loaded: Loaded) -> bool:
     """A tuple or a list may hold columns and their names, or else the labels themselves."""

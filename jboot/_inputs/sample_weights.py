@@ -1,5 +1,6 @@
 """Fixed weights that the caller gives for the rows, such as a survey's."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,9 @@ def read_sample_weight(given: Any, loaded: Loaded, omits: bool) -> tuple[tuple[W
     return tuple(vectors), loaded
 
 
-def kept_weights(vectors: tuple[Weights, ...], loaded: Loaded) -> tuple[Weights, ...]:
+def kept_weights(vectors: tuple[Weights, ...], rows: Sequence[Any]) -> tuple[Weights, ...]:
     """Those of the rows that screening has kept."""
-    kept = tuple(map(keep_rows, vectors, loaded.kept))
+    kept = tuple(map(keep_rows, vectors, rows))
     if any(is_concrete(vector) and not np.asarray(vector).any() for vector in kept):
         raise ValueError("sample_weight is 0 in every row of a sample, so there is nothing to estimate from.")
     return kept

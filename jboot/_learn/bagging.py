@@ -18,11 +18,11 @@ from jboot._inputs.containers import as_columns, match_columns
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import narrow
 from jboot._inputs.text import TEXT, Categorical, NonNumeric, TextWantedError, columns_of, encode_text, is_non_numeric
-from jboot._learn.model import Model, as_model, has_failed, report_failed_fits, report_never_out, resampler_for
+from jboot._learn.model import Model, as_model, has_failed, report_failed_fits, report_never_out, run_for
 from jboot._reductions.diagnostics import report_failures
 from jboot._reductions.order import quantiles
+from jboot._run.run import Run
 from jboot._sampling.scheme import Scheme
-from jboot._schemes.resampler import Resampler
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.model_trees import are_parameters
 from jboot._tracing.tasks import Task, cached_by_shape, compiled
@@ -34,8 +34,8 @@ def _nan_if(failed: Array) -> Scalar:
     return jnp.where(failed, jnp.nan, 0).astype(float_dtype())
 
 
-def _member(model: Model, resampler: Resampler, b: Index) -> tuple[list[Array], Scalar]:
-    params = model.params(resampler.samples.data, resampler.weights(b)[0], b)
+def _member(model: Model, run: Run, b: Index) -> tuple[list[Array], Scalar]:
+    params = model.params(run.samples.data, run.weights(b)[0], b)
     return [jnp.asarray(x) for x in split(params)[1]], _nan_if(has_failed(params))
 
 
@@ -50,7 +50,7 @@ def _prediction(ensemble: "Ensemble", x: PyTree, b: Index, *, out_of_bag: bool) 
     values = jnp.asarray(ensemble._predict(params, x))
     wanted = jnp.broadcast_to(~has_failed(params), values.shape)
     if out_of_bag:
-        (weights,) = ensemble._resampler.weights(b)
+        (weights,) = ensemble._run.weights(b)
         if values.shape[:1] != weights.shape:
             raise ValueError(
                 f"out_of_bag needs the x of the {len(weights):,} training rows, in their order, but the "
@@ -99,14 +99,14 @@ class Ensemble(Record):
     _stacks: list[Array]
     _outline: Outline = static()
     _predict: AnyFunction
-    _resampler: Resampler
+    _run: Run
     _n_members: int = static()
 
     @property
     def params(self) -> PyTree:
         """The parameters of every member, stacked on axis 0. A setting, such as a function, is there once."""
         leaves, structure = jax.tree.flatten(params := self._outline.around(self._stacks))
-        shape = (*self._resampler.seed.shape[:-1], self._n_members)
+        shape = (*self._run.seed.shape[:-1], self._n_members)
         kinds = zip(leaves, are_parameters(params), self._outline.others, strict=True)
         return jax.tree.unflatten(
             structure, [jnp.full(shape, x) if fitted and shared else x for x, fitted, shared in kinds]
@@ -116,11 +116,11 @@ class Ensemble(Record):
         return self._outline.around([take(stack, b) for stack in self._stacks])
 
     def __repr__(self) -> str:
-        return f"Ensemble({self._n_members:,} members, {self._resampler.sampler.name})"
+        return f"Ensemble({self._n_members:,} members, {self._run.sampler.name})"
 
     def _like_training(self, x: Any) -> PyTree:
         """A frame with the columns of a training frame gets their order, and its text their levels."""
-        frames = jax.tree.leaves(self._resampler.samples, is_leaf=lambda node: isinstance(node, dict))
+        frames = jax.tree.leaves(self._run.samples, is_leaf=lambda node: isinstance(node, dict))
         x = as_columns(x, "x")
         for frame in frames:
             if isinstance(frame, dict) and isinstance(x, dict):
@@ -142,7 +142,7 @@ class Ensemble(Record):
     @library_call
     def _pooled(self, x: Any, aggregate: str, out_of_bag: bool) -> Array:
         aggregate = options.choice("aggregate", aggregate, ("mean", "median", "vote"))
-        if self._resampler.seed.ndim > 1:
+        if self._run.seed.ndim > 1:
             raise ValueError("This is a batch of ensembles, from vmap or simulate. Call its methods under jax.vmap.")
         x, count = self._like_training(x), self._n_members
         if aggregate == "mean":
@@ -184,7 +184,7 @@ def bag(
     """
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     model, predictor = as_model(fit, None, seed, has_loss=False), as_function(predict, "predict")
-    resampler = resampler_for(seed, [model], data, scheme, count, "bag")
-    stacks, flags = map_resamples(Task(_member, model, resampler), count)
-    report_failed_fits(flags, model, resampler.samples.data)
-    return Ensemble(stacks, _outline_of(model, resampler.samples.data), predictor, resampler, count)
+    run = run_for(seed, [model], data, scheme, count, "bag")
+    stacks, flags = map_resamples(Task(_member, model, run), count)
+    report_failed_fits(flags, model, run.samples.data)
+    return Ensemble(stacks, _outline_of(model, run.samples.data), predictor, run, count)

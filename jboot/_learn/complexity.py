@@ -9,10 +9,10 @@ from jboot._inputs.keys import as_seed
 from jboot._learn.function_classes import FunctionClass
 from jboot._learn.model import mean_of_successes
 from jboot._reductions.diagnostics import report_failures
+from jboot._run.preparation import as_scheme
 from jboot._sampling.sampler import Draw, Sampler
 from jboot._sampling.scheme import Observed, Scheme, require_weights
 from jboot._schemes.independent import Rademacher
-from jboot._schemes.problem import as_scheme
 from jboot._tracing.tasks import Task
 
 

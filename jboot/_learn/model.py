@@ -14,20 +14,20 @@ from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Column, Index, PyTree, Scalar, Seed, Vector, Weights
-from jboot._functions.inspection import by_column
+from jboot._estimator.keys import key_argument, seed_for
 from jboot._inputs.data import Samples
 from jboot._inputs.loading import IsRead, Loaded, load
-from jboot._random.threefry import own_key
 from jboot._reductions.diagnostics import count_failures, report_failures
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.moments import mean_excess
+from jboot._run.precision_check import check_function_precision
+from jboot._run.preparation import as_scheme, prepare_draws
+from jboot._run.run import Run
 from jboot._sampling.scheme import require_weights
-from jboot._schemes.precision_check import check_function_precision
-from jboot._schemes.problem import as_scheme, make_resampler
-from jboot._schemes.resampler import Resampler
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.models import row_losses
-from jboot._tracing.parameters import KeyLast, requires_key, takes_any_arguments, weights_parameter
+from jboot._tracing.parameters import takes_any_arguments, weights_parameter
+from jboot._tracing.reads import by_column
 from jboot._tracing.steps import inputs_read
 from jboot._tracing.tasks import cached_by_shape, compiled
 from jboot._tracing.traced import split
@@ -50,13 +50,10 @@ class Model(Record):
     loss: AnyFunction | None
     seed: Seed | None = None  # of its keys, if the fit takes one
 
-    def _arguments(self, data: PyTree, weights: Weights | None = None, b: Index | None = None) -> tuple[Any, ...]:
-        weights = jnp.ones(count_rows(data), float_dtype()) if weights is None else weights
-        return (data, weights) if self.seed is None else (data, weights, own_key(self.seed, b))
-
     def params(self, data: PyTree, weights: Weights | None = None, b: Index | None = None) -> PyTree:
         """`b` is the number of the resample or the fold, on which the fit's key depends."""
-        return self.fit(*self._arguments(data, weights, b))
+        weights = jnp.ones(count_rows(data), float_dtype()) if weights is None else weights
+        return self.fit(data, weights, **key_argument(self.seed, b))
 
     def fitted_arrays(self, data: PyTree, weights: Weights) -> list[Array]:
         """The other leaves of the parameters are the same for all weights."""
@@ -79,7 +76,7 @@ class Model(Record):
     def explain(self, data: PyTree) -> None:
         """Raises, if a built-in fit knows why it fails on the full sample."""
         with explaining_failures():
-            self.fit.python(*self._arguments(data))
+            self._replace(fit=self.fit.python).params(data)
 
 
 @compiled
@@ -88,14 +85,10 @@ def _apparent_error(model: Model, data: PyTree) -> Scalar:
 
 
 def as_model(fit: Any, loss: Any, seed: Seed, has_loss: bool = True) -> Model:
-    function, takes_key = as_function(fit, "fit", remembers=True), requires_key(fit)
+    function = as_function(fit, "fit", remembers=True)
     if weights_parameter(fit) is None and not takes_any_arguments(fit):
         raise TypeError(f"fit must be a weighted function, fit(data, weights), but {function} takes no weights.")
-    return Model(
-        as_function(KeyLast(fit), "fit", remembers=True) if takes_key else function,
-        as_function(loss, "loss", remembers=True) if has_loss else None,
-        seed if takes_key else None,
-    )
+    return Model(function, as_function(loss, "loss", remembers=True) if has_loss else None, seed_for(fit, seed))
 
 
 @cached_by_shape
@@ -115,18 +108,16 @@ def _fitted(model: Model, data: PyTree, weights: Weights) -> PyTree:
     return weighted_risk(model.refitted_losses(data, weights), weights)
 
 
-def resampler_for(
-    seed: Seed, models: Sequence[Model], data: Any, scheme: Any, n_resamples: int, user: str
-) -> Resampler:
+def run_for(seed: Seed, models: Sequence[Model], data: Any, scheme: Any, n_resamples: int, user: str) -> Run:
     def reads(loaded: Loaded) -> IsRead:
         each = [by_column(loaded.samples, _leaves_read(model, loaded.samples)) for model in models]
         return lambda i: any(flags[i] for flags in each)
 
     require_weights(scheme := as_scheme(scheme), user)
-    resampler, loaded, is_read = make_resampler(seed, load(data), [scheme], n_resamples, reads)
+    run, loaded, is_read = prepare_draws(seed, load(data), [scheme], n_resamples, reads)
     if not loaded.warn_of_lost_digits(is_read):
         check_function_precision(functools.partial(_fitted, models[-1]), loaded, is_read)
-    return resampler
+    return run
 
 
 def optimism_of(losses: Vector, weights: Weights) -> Scalar:

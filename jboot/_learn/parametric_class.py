@@ -13,14 +13,14 @@ from jboot._core.numerics import float_dtype, safe_divide
 from jboot._core.records import static
 from jboot._core.tracing import library_call
 from jboot._core.types import PyTree, Scalar, Vector
-from jboot._functions.inspection import lazily_read
 from jboot._inputs import options
 from jboot._inputs.loading import load
 from jboot._learn.function_classes import FunctionClass, length_of
-from jboot._schemes.precision_check import check_function_precision
+from jboot._run.precision_check import check_function_precision
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.model_trees import Settings, as_parameters, parameters_of
 from jboot._tracing.models import check_optimizer, row_losses
+from jboot._tracing.reads import lazily_read
 
 _LAST_STEP = 1e-3  # of the default search, as a share of its first
 

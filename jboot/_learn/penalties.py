@@ -15,22 +15,22 @@ from jboot._driver.driver import map_resamples
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import read_whole
-from jboot._learn.model import Model, as_model, mean_of_successes, optimism_of, report_failed_fits, resampler_for
+from jboot._learn.model import Model, as_model, mean_of_successes, optimism_of, report_failed_fits, run_for
+from jboot._run.run import Run
 from jboot._sampling.sampler import SCALINGS
 from jboot._sampling.scheme import Scheme
-from jboot._schemes.resampler import Resampler
 from jboot._tracing.tasks import Task
 
 
-def _optimism(model: Model, resampler: Resampler, b: Index) -> Scalar:
-    (weights,) = resampler.weights(b)
-    return optimism_of(model.refitted_losses(resampler.samples.data, weights, b), weights)
+def _optimism(model: Model, run: Run, b: Index) -> Scalar:
+    (weights,) = run.weights(b)
+    return optimism_of(model.refitted_losses(run.samples.data, weights, b), weights)
 
 
-def _penalty(model: Model, resampler: Resampler, count: int, scaling: str, what: str = "fits") -> Scalar:
-    values = map_resamples(Task(_optimism, model, resampler), count)
-    report_failed_fits(values, model, resampler.samples.data, what)
-    return mean_of_successes(values, resampler.constant(scaling) ** 2)
+def _penalty(model: Model, run: Run, count: int, scaling: str, what: str = "fits") -> Scalar:
+    values = map_resamples(Task(_optimism, model, run), count)
+    report_failed_fits(values, model, run.samples.data, what)
+    return mean_of_successes(values, run.constant(scaling) ** 2)
 
 
 @library_call
@@ -64,7 +64,7 @@ def resampling_penalty(
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     model = as_model(fit, loss, seed)
     scaling = options.choice("scaling", scaling, SCALINGS)
-    return _penalty(model, resampler_for(seed, [model], data, scheme, count, "resampling_penalty"), count, scaling)
+    return _penalty(model, run_for(seed, [model], data, scheme, count, "resampling_penalty"), count, scaling)
 
 
 class Selection(Record):
@@ -119,12 +119,10 @@ def select(
             f"models must be a dict of one or more names to pairs (fit, loss), but got {options.describe(models)}."
         )
     named = {name: as_model(fit, loss, seed) for name, (fit, loss) in models.items()}
-    resampler = resampler_for(seed, list(named.values()), data, scheme, count, "select")
-    risk = {name: model.apparent_error(resampler.samples.data) for name, model in named.items()}
+    run = run_for(seed, list(named.values()), data, scheme, count, "select")
+    risk = {name: model.apparent_error(run.samples.data) for name, model in named.items()}
     require_concrete(list(risk.values()), "select")
-    penalty = {
-        name: _penalty(model, resampler, count, "unbiased", f"fits of {name!r}") for name, model in named.items()
-    }
+    penalty = {name: _penalty(model, run, count, "unbiased", f"fits of {name!r}") for name, model in named.items()}
     criterion = {name: risk[name] + factor * penalty[name] for name in named}
     usable = {name: float(value) for name, value in criterion.items() if not np.isnan(value)}
     if not usable:

@@ -24,12 +24,12 @@ from jboot._learn.model import (
     optimism_of,
     report_failed_fits,
     report_never_out,
-    resampler_for,
+    run_for,
 )
 from jboot._random.shuffles import permutation
 from jboot._random.threefry import Purpose, child_seed
 from jboot._reductions.diagnostics import count_failures
-from jboot._schemes.resampler import Resampler
+from jboot._run.run import Run
 from jboot._tracing.tasks import Task, compiled
 
 
@@ -59,9 +59,9 @@ class BootstrapError(Record):
     e632_plus: Scalar
 
 
-def _in_and_out_of_bag(model: Model, resampler: Resampler, b: Index) -> Outputs:
-    (weights,) = resampler.weights(b)
-    losses = model.refitted_losses(resampler.samples.data, weights, b)
+def _in_and_out_of_bag(model: Model, run: Run, b: Index) -> Outputs:
+    (weights,) = run.weights(b)
+    losses = model.refitted_losses(run.samples.data, weights, b)
     optimism = optimism_of(losses, weights)
     out = (weights == 0) & ~jnp.isnan(optimism)
     return Outputs(optimism, (jnp.where(out, losses, 0), out.astype(float_dtype())))
@@ -108,10 +108,10 @@ def bootstrap_error(key: Key, fit: Any, loss: Any, data: Any, n_resamples: int =
     """
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     model = as_model(fit, loss, seed)
-    resampler = resampler_for(seed, [model], data, None, count, "bootstrap_error")
-    data, (n,) = resampler.samples.data, resampler.samples.sizes
+    run = run_for(seed, [model], data, None, count, "bootstrap_error")
+    data, (n,) = run.samples.data, run.samples.sizes
     apparent = model.apparent_error(data)
-    optimisms, (sums, times), _ = run_resamples(Task(_in_and_out_of_bag, model, resampler), count)
+    optimisms, (sums, times), _ = run_resamples(Task(_in_and_out_of_bag, model, run), count)
     report_failed_fits(optimisms, model, data)
     report_never_out(times, "are left out of the out-of-bag error")
     mismatched = map_resamples(Task(_mismatched_risk, model, data, seed), min(n, count)) if is_pair(data) else None

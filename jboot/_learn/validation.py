@@ -16,7 +16,7 @@ from jboot._driver.plan import Execution
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.labels import check_length, encode
-from jboot._learn.model import Model, as_model, mean_of_successes, report_failed_fits, resampler_for, weighted_risk
+from jboot._learn.model import Model, as_model, mean_of_successes, report_failed_fits, run_for, weighted_risk
 from jboot._random.shuffles import permutation, subset
 from jboot._tracing.tasks import Task, compiled
 
@@ -86,7 +86,7 @@ def cross_validate(key: Key, fit: Any, loss: Any, data: Any, folds: Any = 10) ->
     """
     seed = as_seed(key)
     model = as_model(fit, loss, seed)
-    samples = resampler_for(seed, [model], data, None, 1, "cross_validate").samples
+    samples = run_for(seed, [model], data, None, 1, "cross_validate").samples
     codes, count = _folds(seed, folds, samples.sizes[0])
     apparent = model.apparent_error(samples.data)
     errors, risks = map_resamples(Task(_fold, model, samples.data, codes), count)
@@ -114,7 +114,7 @@ def holdout(key: Key, fit: Any, loss: Any, data: Any, *, test_fraction: float = 
     seed, count = as_seed(key), options.whole_number("n_repeats", n_repeats)
     model = as_model(fit, loss, seed)
     fraction = options.number("test_fraction", test_fraction, 0, 1)
-    samples = resampler_for(seed, [model], data, None, 1, "holdout").samples
+    samples = run_for(seed, [model], data, None, 1, "holdout").samples
     (n,) = samples.sizes
     if not 0 < (n_test := math.floor(fraction * n + 0.5)) < n:
         raise ValueError(f"test_fraction={fraction:g} of {n} rows leaves one side with no row. Move it toward a half.")

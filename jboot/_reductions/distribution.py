@@ -25,15 +25,13 @@ class Distribution(Record):
 
     estimate: PyTree
     replicates: PyTree
-    scale: Array  # a number, or one for each group
+    scale: Array  # a number, or one for each entry of the first axis
     acceleration: Vector | None = None
     std_error: Vector | None = None
     inner: Matrix | None = None
     falls_back: bool = static(default=False)
 
     def flat_scale(self) -> Array:
-        if not np.ndim(self.scale):
-            return self.scale
         return for_components(np.asarray(self.scale) if is_concrete(self.scale) else self.scale, self.estimate)
 
     def components(self) -> Components:
@@ -53,7 +51,10 @@ class Distribution(Record):
 
 
 def for_components(values: Any, estimate: PyTree) -> Any:
-    """Gives each component the value of its group. The groups are along the first axis of every leaf."""
+    """From a value for each entry of the leaves' first axis, one for each component. A number stays as it is."""
+    if not np.ndim(values):
+        return values
+    values = np.asarray(values) if isinstance(values, tuple) else values
     xp = namespace(values)
     return xp.concatenate([xp.repeat(values, leaf.size // len(values)) for leaf in jax.tree.leaves(estimate)])
 

@@ -1,7 +1,6 @@
 """What the components of a result are called."""
 
 import itertools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,8 +15,7 @@ class Names(NamedTuple):
     """An entry of each for each component."""
 
     printed: list[str]
-    own: list[str]  # without the group
-    groups: list[Any] | None = None
+    columns: dict[str, list[Any]]  # the same, as the first columns of a data frame
 
 
 def as_text(label: Any) -> str:
@@ -45,7 +43,7 @@ def without_axes(estimate: PyTree, count: int) -> PyTree:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[count:], leaf.dtype), estimate)
 
 
-def _checked(names: Any, counts: tuple[int, ...]) -> list[str]:
+def checked_names(names: Any, counts: tuple[int, ...]) -> list[str]:
     if isinstance(names, str) and 1 in counts:
         return [names]
     if isinstance(names, str) or not hasattr(names, "__len__"):
@@ -56,25 +54,10 @@ def _checked(names: Any, counts: tuple[int, ...]) -> list[str]:
     return list(map(as_text, names))
 
 
-def names_of(estimate: PyTree, known: Sequence[str] | None, groups: Sequence[Any] | None, given: Any = None) -> Names:
-    """`known` replaces the paths of one group's components. The user's `given` replace those, or all."""
-    one = without_axes(estimate, groups is not None)
-    own = list(known or component_names(one))
-    if groups is None:
-        own = own if given is None else _checked(given, (len(own),))
-        return Names(own, own)
-    given = None if given is None else _checked(given, (len(own) * len(groups), len(own)))
-    sizes = [math.prod(leaf.shape) for leaf in jax.tree.leaves(one)]
-    spans = [range(end - size, end) for size, end in zip(sizes, itertools.accumulate(sizes), strict=True)]
-    places = [(g, j) for span in spans for g in range(len(groups)) for j in span]
-    labels = [groups[g] for g, _ in places]
-    if given is not None and len(given) == len(places):
-        return Names(given, given, labels)
-    titles = list(map(as_text, groups))
-    titles = titles if len(set(titles)) == len(titles) else list(map(repr, groups))  # such as 1 and "1"
-    is_scalar, own = given is None and getattr(one, "shape", None) == (), given or own
-    printed = titles if is_scalar else [f"{titles[g]}: {own[j]}" for g, j in places]
-    return Names(printed, [own[j] for _, j in places], labels)
+def plain_names(estimate: PyTree, labels: Sequence[Any], groups: None, given: Any) -> Names:
+    own = component_names(estimate, labels=labels)
+    own = own if given is None else checked_names(given, (len(own),))
+    return Names(own, {"name": own})
 
 
 def some_of(labels: Sequence[Any], noun: str = "group") -> str:

@@ -49,5 +49,4 @@ def summarise(
 ) -> Summary:
     values = {name: ravel_on_host(tree).tolist() for name, tree in columns.items()}
     title = f"{scheme}, {n_resamples:,} resamples, {100 * float(level):.6g}% {method} interval"
-    groups = {} if names.groups is None else {"group": names.groups}
-    return Summary(names.printed, groups | {"name": names.own} | values, title, n_omitted)
+    return Summary(names.printed, names.columns | values, title, n_omitted)

@@ -17,7 +17,6 @@ from jboot._core.types import Index, Vector, Weights
 from jboot._driver.driver import map_resamples
 from jboot._driver.fallbacks import with_fallback
 from jboot._driver.plan import Execution
-from jboot._functions.inspection import warn_unless_random
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._random.counts import poisson_counts, poisson_law
@@ -27,6 +26,7 @@ from jboot._sampling.sampler import GUARDED, Default, Draw, Sampler
 from jboot._sampling.scheme import Observed
 from jboot._schemes.exchangeable import ExchangeableScheme
 from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.reads import warn_unless_random
 from jboot._tracing.tasks import Task
 
 _NEVER = -46  # the log of a chance too small to provide for

@@ -9,13 +9,13 @@ from jax import Array
 
 from jboot._core.numerics import count_rows
 from jboot._core.types import PyTree
-from jboot._functions.inspection import warn_unless_random
 from jboot._inputs.data import check_rows
 from jboot._random.threefry import jax_key
 from jboot._sampling.design import Design
 from jboot._sampling.sampler import Draw, Sampler
 from jboot._sampling.scheme import Observed, Scheme
 from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.reads import warn_unless_random
 from jboot._tracing.tasks import Task
 
 

@@ -11,6 +11,7 @@ from typing import Any, Self
 
 import jax
 
+from jboot._core.caches import F
 from jboot._core.types import PyTree
 from jboot._inputs.options import describe
 from jboot._tracing.fingerprint import Hashed
@@ -53,8 +54,8 @@ class Traceable:
         vars(built).update(vars(self) | {"readings": dict(self.readings)} | changes)
         return built
 
-    def __call__(self, *arguments: Any) -> Any:
-        outline, arrays = split(arguments)
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        outline, arrays = split((arguments, keywords))
         signature = Signature.of(outline, arrays)
         return self.having_read(signature).readings[signature].replay(arrays)
 
@@ -128,15 +129,15 @@ class Function(Traceable):
 
 @jax.tree_util.register_static
 class FixedFunction(Hashed):
-    """One whose trace cannot change, so that a cached program may call it: a built-in estimator, or a host call."""
+    """One whose trace cannot change, so that a cached program may call it: a built-in estimator."""
 
     def __init__(self, function: Any, name: str) -> None:
         super().__init__(function)
         self.python, self.name = function, name
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         with hinting(self.name):
-            return self.python(*arguments)
+            return self.python(*arguments, **keywords)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FixedFunction, (self.python, self.name)
@@ -159,6 +160,21 @@ def _is_built_in(function: Any) -> bool:
     # A wrapper can copy `__module__`, but not `__globals__`.
     is_plain = isinstance(function, types.FunctionType) and function.__closure__ is None
     return is_plain and function.__globals__.get("__name__", "").startswith("jboot._built_in.")
+
+
+def declares(*, faster_unweighted: bool = False, coefficients: bool = False) -> Callable[[F], F]:
+    """What a built-in estimator says of itself.
+
+    Args:
+        faster_unweighted: It does less work when told that all its weights are 1, by getting none.
+        coefficients: It returns a number for each column of the first member of its data.
+    """
+
+    def declare(function: F) -> F:
+        vars(function).update(_faster_unweighted=faster_unweighted, _coefficients=coefficients)
+        return function
+
+    return declare
 
 
 def require_callable(function: Any, name: str) -> None:

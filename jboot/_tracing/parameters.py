@@ -1,6 +1,5 @@
 """What a function's signature says about how to call it."""
 
-import dataclasses
 import dis
 import inspect
 import types
@@ -34,16 +33,6 @@ def requires_key(function: Callable[..., Any]) -> bool:
         and (p.kind == p.KEYWORD_ONLY or (i > 1 and p.kind == p.POSITIONAL_OR_KEYWORD))
         for i, p in enumerate(parameters)
     )
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class KeyLast:
-    """Takes a function's `key` as the last positional argument, the only kind that jboot traces."""
-
-    __wrapped__: Callable[..., Any]
-
-    def __call__(self, *arguments: Any) -> Any:
-        return self.__wrapped__(*arguments[:-1], key=arguments[-1])
 
 
 def parameter_among(function: Callable[..., Any], names: tuple[str, ...]) -> str | None:

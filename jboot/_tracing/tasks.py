@@ -31,8 +31,8 @@ class Task(Record):
     def __init__(self, function: Callable[..., PyTree], /, *arguments: PyTree, **settings: Any) -> None:
         self._set(function=function, settings=tuple(settings.items()), arguments=arguments)
 
-    def __call__(self, *more: Any) -> PyTree:
-        return self.function(*self.arguments, *more, **dict(self.settings))
+    def __call__(self, *more: Any, **keywords: Any) -> PyTree:
+        return self.function(*self.arguments, *more, **dict(self.settings), **keywords)
 
 
 class Shapes(NamedTuple):

@@ -130,7 +130,8 @@ def read(function: Callable[..., Any], signature: Signature) -> Reading:
     outlines = []
 
     def on_arrays(*arrays: Any) -> list[Any]:  # a new function each time, or JAX would answer from its cache
-        outline, results = split(jax.tree.map(_as_array, function(*signature.outline.around(arrays))))
+        arguments, keywords = signature.outline.around(arrays)
+        outline, results = split(jax.tree.map(_as_array, function(*arguments, **keywords)))
         outlines.append(outline)
         return results
 

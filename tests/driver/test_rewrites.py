@@ -78,15 +78,8 @@ def test_the_gradient_reaches_each_row():
 @pytest.mark.parametrize("scheme", [SCHEME, schemes.Survey(LABELS % 3, LABELS)], ids=["plain", "survey weights"])
 def test_no_weight_is_built_for_a_row(estimator, data, scheme):
     sample_weight = None if scheme is SCHEME else X[:, 1]
-    spec = jboot.bootstrap(0, estimator, data, 2, scheme=scheme, sample_weight=sample_weight)._spec
-    program = program_of(
-        Task(
-            lambda estimator, resampler, b: estimator(resampler.samples, resampler.weights(b)),
-            spec.estimator,
-            spec.resampler,
-        ),
-        fallbacks=False,
-    )
+    run = jboot.bootstrap(0, estimator, data, 2, scheme=scheme, sample_weight=sample_weight)._run
+    program = program_of(Task(lambda run, b: run.estimator(*run.resample(b)), run), fallbacks=False)
     assert measure(program).largest_cells < len(LABELS)
 
 

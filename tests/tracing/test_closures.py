@@ -144,7 +144,7 @@ def test_a_pass_that_must_read_the_function_again_says_if_it_has_changed(keep):
     result = keep(run(Power()))
     expected = run(jnp.mean).interval(0.5)
     close(result.interval(0.5), expected)
-    result._spec.estimator.function.python.power = 3
+    result._run.estimator.function.python.power = 3
     with pytest.warns(jboot.BootstrapWarning, match="changed"):
         result.interval(0.5)
 

@@ -1,0 +1,159 @@
+"""An estimator maps samples and weights to numbers. A feature is a wrapper, which holds an estimator and is one.
+
+Innermost is a `Statistic`, the user's own function. A wrapper need only write `__call__`: every other method has a
+default that is right for any estimator, and is overridden only to be faster or to say more.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jboot._core.alerts import warn
+from jboot._core.records import Record
+from jboot._core.tracing import is_concrete
+from jboot._core.types import Index, PyTree, Rows, Seed, Weights
+from jboot._driver.plan import Execution
+from jboot._estimator.info import RunInfo
+from jboot._inputs.data import Samples, named_leaves
+from jboot._reductions.diagnostics import report_failures
+from jboot._sampling.sampler import Draw, Resample, Sampler
+from jboot._tracing.tasks import Task
+
+if TYPE_CHECKING:
+    from jboot._estimator.statistic import Statistic
+
+Check = Callable[[PyTree], None]
+Stack = tuple[Callable[[Resample], list[tuple["Statistic", Resample] | None]], tuple[int, ...]]
+"""What turns a resample, in NumPy, into calls of the statistic, and the shape in which their values are stacked.
+
+None stands for a call that has failed.
+"""
+
+
+class Estimates(NamedTuple):
+    replicates: PyTree
+    estimate: PyTree
+    estimator: "Estimator"  # as it ran
+
+
+class Estimator(Record):
+    def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:
+        """With a number `b`, it is that replicate. Without, it is the estimate at these weights; None means ones."""
+        raise NotImplementedError
+
+    @property
+    def statistic(self) -> "Statistic":
+        raise NotImplementedError
+
+    def with_statistic(self, statistic: "Statistic") -> "Estimator":
+        raise NotImplementedError
+
+    @property
+    def weighted(self) -> bool:
+        return self.statistic.takes_weights
+
+    @property
+    def uses_weights(self) -> bool:
+        return self.weighted and not self.statistic.ignores_weights
+
+    def reseeded(self, change: Callable[[Seed], Seed]) -> "Estimator":
+        """With other keys, if it takes any."""
+        seed = self.statistic.seed
+        return self if seed is None else self.with_statistic(self.statistic._replace(seed=change(seed)))
+
+    # Before a run.
+
+    def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> "Estimator":
+        """For samples that hold only the rows that are flagged in `kept`; None stands for all."""
+        return self
+
+    def of_rows(self, rows: Rows) -> "Estimator":
+        """For a sample that holds these rows."""
+        return self
+
+    def one_part(self, samples: Samples, weights: Any = None) -> tuple["Estimator", Samples, Any]:
+        """If it does one thing to many parts of the sample, that thing and the largest part: enough to inspect."""
+        return self, samples, weights
+
+    def around(self, other: "Estimator", mapped: bool = False) -> "Estimator":
+        """Wraps a function of the standard error as this is wrapped. `mapped` says that it is that of a `map`."""
+        return other
+
+    def describe(self, info: RunInfo) -> RunInfo:
+        return info
+
+    # In a run.
+
+    def weights_form(self, of_units: bool = False) -> Callable[[Sampler, Draw], Any]:
+        """What draws the weights in the form that it takes at least cost: for a call, or for `delta_method`."""
+        return Sampler.unit_weights if of_units else Sampler.weights
+
+    def calls(self) -> Stack | None:
+        """If it only stacks values of its statistic, how a loop in Python can make those calls."""
+        return None
+
+    def run(
+        self, draw: Task, count: int, execution: Execution | None = None, check: Check | None = None, first: int = 0
+    ) -> Estimates:
+        """Its value on `draw(b)`, a `Resample`, for each b below `count`. Errors count resamples from `first`.
+
+        With a `check` for the estimate, it also runs on the samples that are among the arguments of `draw`.
+        """
+        return self.statistic.loop(self, draw, count, execution or Execution(), check, first)
+
+    # After a run.
+
+    def report(self, info: RunInfo, estimate: PyTree | None, replicates: PyTree) -> None:
+        """Warns of NaN. For replicates that extend a run there is no `estimate`."""
+        warn_of_nan(estimate)
+        report_failures(replicates, "new replicates" if estimate is None else "replicates")
+
+    @property
+    def pins_rows(self) -> bool:
+        """Whether it knows rows by their places, so that none may be cut out or moved."""
+        return False
+
+    def up_to(self, size: int) -> "Estimator":
+        """For a pass that has no use for the components that rest on more units than this."""
+        return self
+
+
+class Wrapper(Estimator):
+    inner: Estimator
+
+    @property
+    def statistic(self) -> "Statistic":
+        return self.inner.statistic
+
+    def with_statistic(self, statistic: "Statistic") -> Estimator:
+        return self._replace(inner=self.inner.with_statistic(statistic))
+
+    def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> Estimator:
+        return self._replace(inner=self.inner.prepared(samples, samplers, kept))
+
+    def of_rows(self, rows: Rows) -> Estimator:
+        return self._replace(inner=self.inner.of_rows(rows))
+
+    def around(self, other: Estimator, mapped: bool = False) -> Estimator:
+        return self.inner.around(other, mapped)
+
+    def describe(self, info: RunInfo) -> RunInfo:
+        return self.inner.describe(info)
+
+    @property
+    def pins_rows(self) -> bool:
+        return self.inner.pins_rows
+
+
+def nan_flags(estimate: PyTree) -> list[np.ndarray]:
+    """For each leaf; none under a trace."""
+    return [np.isnan(np.asarray(leaf)) for leaf in jax.tree.leaves(estimate)] if is_concrete(estimate) else []
+
+
+def warn_of_nan(estimate: PyTree) -> None:
+    if any(failed := [leaf.any() for leaf in nan_flags(estimate)]):
+        names = [name for name, _ in itertools.compress(named_leaves(estimate, "estimate"), failed)]
+        warn(f"The estimator gives NaN on the sample itself, in {', '.join(names[:3])}.")

@@ -1,0 +1,49 @@
+"""What a result knows of its run without its data: for its names, its default interval and small samples."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jboot._core.alerts import warn
+from jboot._driver.plan import Execution
+from jboot._reductions.levels import Expansion
+from jboot._report.names import Names, plain_names
+from jboot._sampling.sampler import Default
+
+_SMALL_STRATA = 1.1  # the factor on a standard error past which its absence is worth a warning
+
+PerPart = Any
+"""A number, or a tuple with one for each entry of the estimate's first axis."""
+
+
+class RunInfo(NamedTuple):
+    description: str
+    default: Default
+    expansion: Expansion | None = None  # of two `PerPart`
+    n_units: PerPart = 0
+    unbiasing: PerPart = 1.0  # the factor that the scaling "unbiased" put into C
+    unbiasing_of_strata: float = 1.0  # the part of it that is for strata
+    shortfall: float = 1.0  # the factor for strata, where the user has not chosen a scale
+    bias_power: int = 2  # of the scale C
+    checks_bias: bool = True
+    n_omitted: int = 0
+    execution: Execution = Execution()
+    labels: tuple[Any, ...] = ()  # for each leaf of the statistic's value, names for its entries, or None
+    groups: tuple[Any, ...] | None = None  # the labels of `by`
+    namer: Callable[..., Names] = plain_names  # of the estimate, `labels`, `groups` and the user's names
+    pooled: Any = None  # the `RunInfo` of all the parts together, if there are parts
+
+    @property
+    def whole(self) -> "RunInfo":
+        """What still holds once a function has mixed the components."""
+        return (self.pooled or self)._replace(labels=())
+
+    def warn_of_small_strata(self) -> None:
+        if self.shortfall > _SMALL_STRATA:
+            warn(
+                f"The strata are small, so the standard error should be about {self.shortfall - 1:.0%} larger. "
+                "Pass scaling='unbiased' to bootstrap, or use schemes.Survey. The default interval allows for it."
+            )
+
+
+def expansion_for(freedom: Any, n_units: Any) -> Expansion:
+    return Expansion(freedom, (n_units / freedom) ** 0.5)

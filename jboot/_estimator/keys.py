@@ -1,0 +1,36 @@
+"""Functions that draw random numbers of their own, and so ask for a `key`."""
+
+from typing import Any
+
+from jax import Array
+
+from jboot._core.types import Index, Seed
+from jboot._estimator.info import RunInfo
+from jboot._random.threefry import own_key
+from jboot._sampling.sampler import Default
+from jboot._tracing.parameters import requires_key
+from jboot._tracing.tasks import compiled
+
+_own_key = compiled(own_key)
+
+
+def seed_for(function: Any, seed: Seed | None) -> Seed | None:
+    """The seed of its keys, or None if it takes none."""
+    if not requires_key(function):
+        return None
+    if seed is None:
+        raise TypeError(
+            "The function requires a `key`, which it gets only in a run of resamples, such as jboot.bootstrap. "
+            "Here, give it a fixed one with functools.partial."
+        )
+    return seed
+
+
+def key_argument(seed: Seed | None, b: Index | None) -> dict[str, Array]:
+    """The keywords of a call on resample `b` or, for None, on the sample."""
+    return {} if seed is None else {"key": _own_key(seed, b)}
+
+
+def with_keys(info: RunInfo, seed: Seed | None) -> RunInfo:
+    """The estimate has noise of its own, which a method that compares it with the replicates would take for a bias."""
+    return info if seed is None else info._replace(default=Default("normal", expand=True), checks_bias=False)

@@ -1,0 +1,65 @@
+"""A function of an estimator's value, as `Result.map` applies to the estimate and to each replicate."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+from jax.sharding import Mesh
+
+from jboot._core.gathers import take_rows
+from jboot._core.numerics import along_rows, count_rows, finite_or_zero
+from jboot._core.types import Index, PyTree, Vector, Weights
+from jboot._driver.driver import run_resamples
+from jboot._driver.plan import Execution
+from jboot._driver.program import Outputs
+from jboot._estimator.estimator import Check, Estimates, Estimator, Wrapper
+from jboot._estimator.statistic import as_estimate
+from jboot._inputs.data import Samples
+from jboot._sampling.sampler import Draw, Sampler
+from jboot._tracing.function import AnyFunction
+from jboot._tracing.tasks import Task
+
+
+def _mapped(function: AnyFunction, estimate: PyTree, replicates: PyTree, b: Index) -> PyTree:
+    return as_estimate(function(take_rows(replicates, b)))
+
+
+def _mapped_estimate(function: AnyFunction, estimate: PyTree, replicates: PyTree) -> PyTree:
+    return None if estimate is None else as_estimate(function(estimate))
+
+
+def map_values(function: AnyFunction, estimate: PyTree, replicates: PyTree, mesh: Mesh | None = None) -> Outputs:
+    """The function of each replicate, stacked, and once of the estimate."""
+    task, execution = Task(_mapped, function, estimate, replicates), Execution(mesh=mesh, progress=False)
+    return run_resamples(task, count_rows(replicates), execution, _mapped_estimate)
+
+
+class Mapped(Wrapper):
+    function: Any
+
+    def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:
+        return as_estimate(self.function(self.inner(samples, weights, b)))
+
+    def around(self, other: Estimator, mapped: bool = False) -> Estimator:
+        return self.inner.around(other, mapped=True)
+
+    def weights_form(self, of_units: bool = False) -> Callable[[Sampler, Draw], Any]:
+        return super().weights_form(of_units) if of_units else self.inner.weights_form()
+
+    def run(
+        self, draw: Task, count: int, execution: Execution | None = None, check: Check | None = None, first: int = 0
+    ) -> Estimates:
+        """The inner estimator runs in its own way, with the program that it has compiled already."""
+        found = self.inner.run(draw, count, execution, check, first)
+        mapped = map_values(self.function, found.estimate, found.replicates, (execution or Execution()).mesh)
+        return Estimates(mapped.stacked, mapped.once, self._replace(inner=found.estimator))
+
+
+def stretched(estimate: PyTree, factors: Vector, value: PyTree) -> PyTree:
+    """Multiplies the deviation from the estimate by a factor for each entry of the first axis."""
+
+    def stretch(centre: Array, leaf: Array) -> Array:
+        return leaf + (along_rows(factors, leaf) - 1) * finite_or_zero(leaf - centre)
+
+    return jax.tree.map(stretch, estimate, value)

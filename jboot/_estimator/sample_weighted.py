@@ -1,0 +1,40 @@
+"""The argument `sample_weight`: a fixed factor on each row's weight."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jboot._core.gathers import take_rows
+from jboot._core.types import Index, PyTree, Rows, Weights
+from jboot._estimator.estimator import Estimator, Stack, Wrapper
+from jboot._inputs.data import Samples, resident
+from jboot._inputs.sample_weights import kept_weights
+from jboot._sampling.sampler import Sampler
+
+
+class SampleWeighted(Wrapper):
+    factors: tuple[Weights, ...]  # for each sample
+
+    def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:
+        return self.inner(samples, self._times(weights), b)
+
+    def _times(self, weights: Sequence[Weights] | None) -> Sequence[Weights]:
+        return self.factors if weights is None else [w * v for w, v in zip(weights, self.factors, strict=True)]
+
+    def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> Estimator:
+        return super().prepared(samples, samplers, kept)._replace(factors=resident(kept_weights(self.factors, kept)))
+
+    def of_rows(self, rows: Rows) -> Estimator:
+        return super().of_rows(rows)._replace(factors=take_rows(self.factors, rows))
+
+    def around(self, other: Estimator, mapped: bool = False) -> Estimator:
+        return sample_weighted(super().around(other, mapped), self.factors)
+
+    def calls(self) -> Stack | None:
+        inner = self.inner.calls()
+        return inner and (lambda given: inner[0](given._replace(weights=self._times(given.weights))), inner[1])
+
+
+def sample_weighted(estimator: Estimator, factors: tuple[Weights, ...]) -> Estimator:
+    if not estimator.weighted:
+        raise TypeError("sample_weight needs a weighted estimator, f(data, weights), but this one is plain.")
+    return SampleWeighted(estimator, factors)

@@ -1,0 +1,205 @@
+"""The user's own function, weighted or plain, as the innermost estimator."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboot._core.alerts import explaining_failures
+from jboot._core.numerics import epsilon, float_dtype
+from jboot._core.records import static
+from jboot._core.types import Index, PyTree, Seed, Weights
+from jboot._driver.driver import run_resamples
+from jboot._driver.plan import Execution
+from jboot._estimator.estimator import Check, Estimates, Estimator, Stack, nan_flags, warn_of_nan
+from jboot._estimator.info import RunInfo
+from jboot._estimator.inspection import Gradient, Inspection, inspect_program, weight_gradient
+from jboot._estimator.keys import key_argument, seed_for, with_keys
+from jboot._inputs.containers import frame_columns
+from jboot._inputs.data import Samples
+from jboot._inputs.loading import Loaded
+from jboot._inputs.options import describe
+from jboot._inputs.text import columns_of, is_non_numeric, refuse_non_numeric
+from jboot._tracing.function import FixedFunction, as_function
+from jboot._tracing.hints import ESTIMATOR
+from jboot._tracing.model_trees import without_library_settings
+from jboot._tracing.parameters import weights_parameter
+from jboot._tracing.tasks import Task, compiled
+
+
+def as_estimate(output: Any) -> PyTree:
+    """What an estimator returned, as a pytree of floats."""
+
+    def to_float(leaf: Any) -> jax.Array:
+        if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float) or jnp.iscomplexobj(leaf):
+            raise TypeError(f"An estimator must return real numbers, but one of its results is {describe(leaf)}.")
+        return jnp.asarray(leaf).astype(float_dtype())
+
+    refuse_non_numeric(output)
+    output = without_library_settings(output)
+    if not any(np.size(leaf) for leaf in jax.tree.leaves(output)):
+        raise TypeError(f"An estimator must return an array or a pytree of arrays, but got {describe(output)}.")
+    return jax.tree.map(to_float, output)
+
+
+def samples_in(draw: Task) -> Samples:
+    nodes = jax.tree.leaves(draw, is_leaf=lambda node: isinstance(node, Samples))
+    return next(node for node in nodes if isinstance(node, Samples))
+
+
+def _replicate(estimator: Estimator, draw: Task, b: Index) -> PyTree:
+    return estimator(*draw(b))
+
+
+def _on_sample(estimator: Estimator, draw: Task) -> PyTree:
+    return estimator(samples_in(draw))
+
+
+class Statistic(Estimator):
+    """One that JAX traces. Another kind subclasses this, and registers with `as_statistic`.
+
+    A method that takes `whole` is about that estimator, of which this is the statistic.
+    """
+
+    function: Any
+    takes_weights: bool = static()
+    seed: Seed | None = None  # of its keys, if it takes one
+    ignores_weights: bool = static(default=False)  # allowed under a scheme that makes new data
+    needs_weight: bool = static(default=False)  # it fails, with NaN, if all its weights are 0
+
+    vectorises: ClassVar[bool] = True  # many calls of one shape cost little more than their arithmetic
+    stays_as_it_ran: ClassVar[bool] = True  # whatever becomes of the Python function
+    gets_every_digit: ClassVar[bool] = False  # of rows that a scheme only picks or weights
+
+    def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:
+        if not (self.needs_weight and weights):
+            return self._value(samples, weights, b)
+        is_empty = weights[0].sum() == 0
+        value = self._value(samples, self._safe(weights, is_empty), b)
+        return jax.tree.map(lambda leaf: jnp.where(is_empty, jnp.nan, leaf), value)
+
+    def _safe(self, weights: Sequence[Weights], is_empty: Array) -> Sequence[Weights]:
+        return weights
+
+    def _value(self, samples: Samples, weights: Sequence[Weights] | None, b: Index | None) -> PyTree:
+        omits_ones = self.is_built_in and getattr(self.python, "_faster_unweighted", False)
+        if not self.takes_weights or (weights is None and omits_ones):
+            return as_estimate(self.function(samples.data, **self.keywords(b)))
+        return as_estimate(self.function(samples.data, samples.pack(weights or samples.ones()), **self.keywords(b)))
+
+    def keywords(self, b: Index | None) -> dict[str, Array]:
+        return key_argument(self.seed, b)
+
+    @property
+    def statistic(self) -> "Statistic":
+        return self
+
+    def with_statistic(self, statistic: "Statistic") -> Estimator:
+        return statistic
+
+    @property
+    def python(self) -> Any:
+        return self.function.python
+
+    @property
+    def is_built_in(self) -> bool:
+        return isinstance(self.function, FixedFunction)
+
+    def describe(self, info: RunInfo) -> RunInfo:
+        return with_keys(info, self.seed)
+
+    def calls(self) -> Stack:
+        return lambda resample: [(self, resample)], ()
+
+    def inspect(self, whole: Estimator, samples: Samples, loaded: Loaded | None = None) -> Inspection:
+        if self.is_built_in and not (samples.independent or any(map(is_non_numeric, columns_of(samples)))):
+            return Inspection(lambda _: True, [True])  # it reads all that it gets
+        return inspect_program(whole, samples)
+
+    def gradient(self, whole: Estimator, samples: Samples) -> Gradient:
+        return weight_gradient(whole, samples) if self.takes_weights else Gradient.NONE
+
+    def on_counts(self) -> "Statistic | None":
+        """For a plain one: a weighted one that gives it each row as many times as its weight, if there can be one."""
+        return None
+
+    def bound(self, whole: Estimator, loaded: Loaded, by_rows: bool, pooled: bool = False) -> tuple[Estimator, Samples]:
+        """Ready to run, with the samples that are to be resampled for it.
+
+        `by_rows` says that rows will only be picked or weighted, and `pooled` that they may move between samples.
+        """
+        return whole, loaded.samples
+
+    def beside(self, whole: Estimator, other: "Statistic", samples: Samples) -> tuple[Estimator, Samples]:
+        """As `bound`, for the run of another statistic on these samples."""
+        return whole, other.values_of(samples)
+
+    def values_of(self, samples: Samples) -> Samples:
+        """The data that the samples from `bound` stand for."""
+        return samples
+
+    def loop(
+        self, whole: Estimator, draw: Task, count: int, execution: Execution, check: Check | None, first: int
+    ) -> Estimates:
+        once = () if check is None else (_on_sample, check)
+        outputs = run_resamples(Task(_replicate, whole, draw), count, execution, *once)
+        return Estimates(outputs.stacked, outputs.once, whole)
+
+    def evaluate(self, samples: Samples) -> PyTree:
+        return _evaluate(self, samples)
+
+    def explain(self, whole: Estimator, samples: Samples) -> None:
+        """Runs it untraced, so that a built-in model can raise the cause of its failure."""
+        part, rows, weights = whole.one_part(jax.tree.map(jnp.asarray, samples))
+        with explaining_failures():
+            part.with_statistic(part.statistic._replace(function=self.python))(rows, weights or rows.ones())
+
+    def rounding(self, samples: Samples) -> float:
+        """The step of its arithmetic."""
+        return epsilon()
+
+    def labels(self, data: Any) -> Sequence[Any]:
+        """For each leaf of its value, names for the entries, if it knows any. `data` is as the caller gave it."""
+        function = self.python
+        while isinstance(function, functools.partial):
+            function = function.func
+        if not (getattr(function, "_coefficients", None) is True and isinstance(data, tuple | list)):
+            return ()
+        return [columns] if (columns := list(frame_columns(data[0]) or ())) else ()
+
+
+_evaluate = compiled(Statistic.__call__)
+
+
+@functools.singledispatch
+def as_statistic(function: Any, takes_weights: bool, seed: Seed | None) -> Statistic:
+    return Statistic(as_function(function, ESTIMATOR, True), takes_weights, seed)
+
+
+def as_estimator(function: Any, name: str = "estimator", seed: Seed | None = None) -> Statistic:
+    """Only a caller that has a `seed` takes a function that asks for a key."""
+    if not callable(function):
+        raise TypeError(
+            f"{name} must be a function, such as jboot.stats.mean, but got {describe(function)}. "
+            f"The {name} comes before the data."
+        )
+    function = getattr(function, "_parameters_alone", function)  # of an m_estimator, whose model may have settings
+    return as_statistic(function, weights_parameter(function) is not None, seed_for(function, seed))
+
+
+def explain_failure(estimator: Estimator, samples: Samples, estimate: PyTree) -> None:
+    """Where a built-in model fails outright on the sample, raises an error that says why."""
+    if (flags := nan_flags(estimate)) and all(leaf.all() for leaf in flags):
+        estimator.statistic.explain(estimator, samples)
+
+
+def estimate_of(statistic: Estimator, samples: Samples) -> PyTree:
+    """For a caller that draws no replicates, and so has no wrappers."""
+    estimate = statistic.statistic.evaluate(samples)
+    explain_failure(statistic, samples, estimate)
+    warn_of_nan(estimate)
+    return estimate

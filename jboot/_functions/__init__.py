@@ -1,1 +1,0 @@
-"""Users' functions: tracing, calls to the host, and hints for their errors."""

@@ -1,0 +1,134 @@
+"""The wrapper that runs an estimator on each group's rows, and stacks the values on a first axis."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboot._core.numerics import along_rows
+from jboot._core.tracing import is_concrete, is_eager, require_concrete
+from jboot._core.types import Index, PyTree, Weights
+from jboot._estimator.estimator import Estimator, Stack, Wrapper
+from jboot._estimator.info import RunInfo
+from jboot._estimator.statistic import Statistic
+from jboot._groups.cells import by_unit, cells_of
+from jboot._groups.each_group import EachGroup, PaddedSampler
+from jboot._groups.padding import safe_widths
+from jboot._groups.partition import FEW_GROUPS, Bucket, Partition, alone, group_seed, partition
+from jboot._groups.reports import report_groups, with_groups
+from jboot._inputs.data import Samples, resident
+from jboot._inputs.grouping import read_grouping, renumbered
+from jboot._inputs.loading import Loaded, keep_rows
+from jboot._sampling.sampler import Draw, Resample, Sampler
+from jboot._sampling.scheme import Scheme, require_weights
+
+
+def _by_unit(sampler: Sampler, draw: Draw) -> Any:
+    clusters = sampler.design.clusters
+    return sampler.weights(draw) if clusters is None else by_unit(sampler.unit_weights(draw), clusters)
+
+
+class ByGroup(Wrapper):
+    partition: Partition
+    labels: ClassVar[tuple[Any, ...]] = ()  # until JAX rebuilds it, so that new labels compile nothing
+
+    def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:
+        def on_group(group: Bucket) -> PyTree:
+            estimator, rows, own = alone(self.inner, group, samples, weights)
+            return estimator(rows, own, b)
+
+        value, lone = self.partition.map(on_group, weights), self.partition.lone
+        if b is None or lone is None:
+            return value
+        return jax.tree.map(lambda leaf: jnp.where(along_rows(lone, leaf), jnp.nan, leaf), value)  # one row cannot vary
+
+    def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> Estimator:
+        (sampler,), separate = samplers, self.partition.separate
+        present, codes = renumbered(keep_rows(np.asarray(self.partition.codes), kept[0]))
+        inner = self.inner.prepared(samples, samplers, kept)
+        statistic = inner.statistic if separate or inner.weighted else _for_any_size(inner.statistic, sampler)
+        # Efron's draws inside a group always give it weight, and only Python code minds a deletion that does not.
+        is_safe = separate and inner is statistic and statistic.vectorises
+        widths = None if not separate and len(present) <= FEW_GROUPS else safe_widths(inner, samples, codes)
+        by = partition(codes, separate, widths)
+        if not separate and is_concrete(sampler.design):
+            by = by._replace(cells=cells_of(codes, sampler.design))
+        return self._replace(
+            inner=inner.with_statistic(statistic._replace(needs_weight=not is_safe)),
+            partition=resident(by) if statistic.vectorises and is_eager() else by,
+            labels=self.labels and tuple(self.labels[i] for i in present),
+        )
+
+    def one_part(self, samples: Samples, weights: Any = None) -> tuple[Estimator, Samples, Any]:
+        return alone(self.inner, self.partition.largest(), samples, weights)
+
+    def around(self, other: Estimator, mapped: bool = False) -> Estimator:
+        if mapped:  # the groups have been mixed
+            return super().around(other, mapped)
+        require_concrete(self.partition, "With by, a function as std_error", "Use a result that was made outside jit.")
+        return self._replace(inner=super().around(other))
+
+    def describe(self, info: RunInfo) -> RunInfo:
+        return with_groups(super().describe(info), self.labels, self.partition)
+
+    def weights_form(self, of_units: bool = False) -> Callable[..., Any]:
+        if self.statistic.vectorises and self.partition.fits_padded_draws:
+            return PaddedSampler.padded_weights
+        is_plain = of_units or self.partition.separate or not self.statistic.vectorises
+        return super().weights_form(of_units) if is_plain else _by_unit
+
+    def calls(self) -> Stack | None:
+        by = self.partition
+        lines = [rows[:size] for bucket in by.buckets for rows, size in zip(bucket.rows, bucket.sizes, strict=True)]
+        groups = []
+        for number, rows in enumerate(lines[place] for place in by.places):
+            own = self.inner.of_rows(rows).reseeded(functools.partial(group_seed, np.int32(number))).calls()
+            if own is None or own[1]:
+                return None
+            groups.append((rows, own[0]))
+
+        def calls(resample: Resample) -> list[Any]:
+            leaves, structure = jax.tree.flatten(resample._replace(number=None))
+            return [
+                own(jax.tree.unflatten(structure, [x[rows] for x in leaves])._replace(number=resample.number))[0]
+                if len(rows) > 1 or resample.number is None
+                else None
+                for rows, own in groups
+            ]
+
+        return calls, (by.n_groups,)
+
+    def report(self, info: RunInfo, estimate: PyTree | None, replicates: PyTree) -> None:
+        report_groups(self.partition, info.groups or (), estimate, replicates)
+
+    @property
+    def pins_rows(self) -> bool:
+        return True
+
+    def up_to(self, size: int) -> Estimator:
+        return self._replace(partition=self.partition.up_to(size))
+
+
+def _for_any_size(plain: Statistic, sampler: Sampler) -> Statistic:
+    """Where the scheme draws on the whole sample, a group's size varies from one resample to the next."""
+    if not sampler.whole_counts or (statistic := plain.on_counts()) is None:
+        raise ValueError(
+            f"Under {sampler.name}, a group has no resample of a fixed number of rows, so by needs a weighted "
+            "estimator, f(data, weights). This one is plain. With no scheme, each group is resampled by itself."
+        )
+    return statistic
+
+
+def split_by(
+    by: Any, estimator: Estimator, loaded: Loaded, scheme: Scheme | None, omits: bool
+) -> tuple[Estimator, Loaded, Scheme]:
+    """With no scheme, each group is resampled by itself."""
+    grouping, loaded = read_grouping(by, loaded, separate=scheme is None, omits=omits)
+    scheme = scheme or EachGroup(grouping.codes)
+    require_weights(scheme, "by")
+    # What it reads decides which rows are kept, and so the groups. Until then, one of the largest size stands in.
+    stand_in = partition(np.zeros(grouping.sizes.max(), int), grouping.separate)._replace(codes=grouping.codes)
+    return ByGroup(estimator, stand_in)._replace(labels=grouping.labels), loaded, scheme

@@ -1,0 +1,73 @@
+"""The scheme of `by` when none is given: Efron's draws inside each group."""
+
+from typing import Any
+
+import numpy as np
+
+from jboot._core.gathers import take, take_shared
+from jboot._core.types import Rows, Vector, Weights
+from jboot._groups.partition import PaddedWeights, padded_widths, partition
+from jboot._inputs.data import resident
+from jboot._inputs.grouping import renumbered
+from jboot._random.indices import indices_below
+from jboot._random.rows import tally
+from jboot._sampling.design import Labels
+from jboot._sampling.sampler import Draw, Sampler
+from jboot._sampling.scheme import Observed, Scheme
+from jboot._schemes.stratified import stratified_sampler
+from jboot._tracing.tasks import Task
+
+
+class PaddedSampler(Sampler):
+    """It draws places in the lines of a padded `Partition`, not rows.
+
+    An estimator that is padded alike takes those weights as they are, which halves the time.
+    """
+
+    draw_places: Any = None
+
+    def padded_weights(self, draw: Draw) -> PaddedWeights:
+        return PaddedWeights(_counts(self.draw_places, draw))
+
+
+class EachGroup(Scheme):
+    """`Stratified` in law."""
+
+    _codes: np.ndarray  # a row that is to be omitted has −1
+
+    def _prepare(self, observed: Observed) -> Sampler:
+        # The groups keep their order, so that the lines are the estimator's.
+        labels = Labels(codes := renumbered(observed.of_rows(self._codes, "by"))[1])
+        if len(labels.sizes) == observed.n:
+            raise ValueError("by puts every row in a group of its own, so nothing can vary. Use coarser labels.")
+        buckets = partition(codes, True, padded_widths(np.asarray(labels.sizes))).buckets
+        members = np.concatenate([bucket.rows.ravel() for bucket in buckets])  # the row at each place
+        sizes = np.concatenate([bucket.sizes for bucket in buckets])
+        widths = np.repeat([bucket.width for bucket in buckets], [len(bucket.sizes) for bucket in buckets])
+        starts, bounds = np.repeat(np.cumsum(widths) - widths, widths), np.repeat(sizes, widths)
+        is_real, places = np.arange(len(members)) - starts < bounds, np.empty(observed.n, np.int32)
+        places[members[is_real]] = np.flatnonzero(is_real)
+        starts = np.where(is_real, starts, -1).astype(np.int32)  # so that a tally drops the draws of padding
+        members, places, starts, bounds = resident((members, places, starts, bounds * is_real))
+        drawn = Task(_places, starts, bounds, width=buckets[-1].width)
+        tasks = Task(_weights, drawn, places), Task(_rows, drawn, places, members)
+        return PaddedSampler(
+            **vars(stratified_sampler("Efron() in each group", labels.as_strata(), *tasks)), draw_places=drawn
+        )
+
+
+def _places(starts: Rows, bounds: Rows, draw: Draw, *, width: int) -> Rows:
+    return starts + indices_below(*draw, bounds, width)
+
+
+def _counts(draw_places: Task, draw: Draw) -> Vector:
+    drawn = draw_places(draw)
+    return tally(drawn, len(drawn))
+
+
+def _weights(draw_places: Task, places: Rows, draw: Draw) -> Weights:
+    return take_shared(_counts(draw_places, draw), places)
+
+
+def _rows(draw_places: Task, places: Rows, members: Rows, draw: Draw) -> Rows:
+    return take(members, take_shared(draw_places(draw), places))

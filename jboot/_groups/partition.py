@@ -1,0 +1,168 @@
+"""The rows of each group, laid out so that a few shapes serve any number of groups.
+
+Design of like size share a bucket, a matrix with a line for each, over which a function is vmapped. A line is
+filled out by going round the group's own rows again, at weight 0, so its values look as they did.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jboot._core.gathers import take_rows, take_shared
+from jboot._core.numerics import PADDING, float_dtype
+from jboot._core.records import Record, static
+from jboot._core.types import PyTree, Rows, Seed, Weights
+from jboot._estimator.estimator import Estimator
+from jboot._inputs.data import Samples
+from jboot._random.threefry import Purpose, child_seed
+from jboot._tracing.function import UnreadError
+from jboot._tracing.tasks import compiled
+
+FEW_GROUPS = 4  # under a scheme, so few are not vmapped, which would hide their clusters from the driver's rewrites
+_WASTE = 0.1  # of the rows: the padding that it is worth adding, to have fewer buckets to compile
+
+
+class PaddedWeights(NamedTuple):
+    """Weights that were drawn for the places of a padded partition, one line after another, and not for the rows."""
+
+    weights: Weights
+
+
+class Bucket(Record):
+    """Several groups or, without the first axis of each array, one."""
+
+    rows: Rows
+    sizes: Rows
+    numbers: Rows  # of the groups
+    least: int = static()  # of the sizes
+    start: int = static(default=0)  # its first place among all the buckets' lines
+    drawn: Weights | None = None  # its part of some `PaddedWeights`
+
+    @property
+    def width(self) -> int:
+        return self.rows.shape[-1]
+
+    @property
+    def is_padded(self) -> bool:
+        return self.least < self.width
+
+    def masked(self, own: Weights) -> Weights:
+        return jnp.where(lax.iota(jnp.int32, self.width) < self.sizes, own, PADDING) if self.is_padded else own
+
+    def weights(self, weights: Any) -> Weights | None:
+        """One group's, from those of all the rows: a vector, `PaddedWeights`, a function of rows, or None for ones."""
+        if weights is None:
+            return self.masked(jnp.ones(self.width, float_dtype())) if self.is_padded else None
+        if self.drawn is not None:
+            return self.masked(self.drawn)
+        return self.masked(weights(self.rows) if callable(weights) else take_shared(weights, self.rows))
+
+
+def _unrolled(function: Callable[[Bucket], PyTree], bucket: Bucket) -> PyTree:
+    lines = (jax.tree.map(operator.itemgetter(i), bucket) for i in range(len(bucket.rows)))
+    return jax.tree.map(lambda *values: jnp.stack(values), *map(function, lines))
+
+
+class Partition(Record):
+    buckets: tuple[Bucket, ...]  # from narrow to wide
+    places: Rows  # of each group, among the buckets' lines
+    codes: Rows  # the group of each row
+    lone: Array | None  # which groups have one row, if any has
+    separate: bool = static()  # each group is resampled by itself
+    fits_padded_draws: bool = static()  # it has the `padded_widths`
+    cells: Any = None  # for influence values, where it is not
+
+    @property
+    def n_groups(self) -> int:
+        return len(self.places)
+
+    def largest(self) -> Bucket:
+        return jax.tree.map(lambda x: x[-1], self.buckets[-1])
+
+    def up_to(self, size: int) -> "Partition":
+        """Without the buckets whose groups are all larger."""
+        return self._replace(buckets=tuple(bucket for bucket in self.buckets if bucket.least <= size))
+
+    def with_rows_to_spare(self) -> "Partition":
+        """Without a bucket whose groups have one row, of which a jackknife would leave nothing."""
+        first, *others = self.buckets
+        if first.width > 1 or not others:
+            return self
+        return self._replace(buckets=tuple(others), places=self.places - len(first.rows))
+
+    def join(self, parts: list[PyTree]) -> PyTree:
+        """From what each bucket gave, one tree with the groups in order on axis 0. Those left out get zeros."""
+        shapes = [jax.tree.map(lambda leaf: leaf.shape[1:], part) for part in parts]
+        if (other := next((shape for shape in shapes if shape != shapes[0]), None)) is not None:
+            raise ValueError(
+                f"With by, every group's result must have the same shape, but there are {shapes[0]} and {other}."
+            )
+        or_zero: Any = {"mode": "fill", "fill_value": 0, "wrap_negative_indices": False}
+        return jax.tree.map(lambda *leaves: jnp.concatenate(leaves).at[self.places].get(**or_zero), *parts)
+
+    def map(self, function: Callable[[Bucket], PyTree], weights: Sequence[Any] | None) -> PyTree:
+        """`function` of each group. It is to read no other `weights`."""
+        parts: list[PyTree] = []
+        lacking: list[Any] = []
+        is_few = not self.separate and self.n_groups <= FEW_GROUPS
+        for bucket in self.buckets:
+            if weights and isinstance(weights[0], PaddedWeights):
+                drawn = weights[0].weights[bucket.start : bucket.start + bucket.rows.size]
+                bucket = bucket._replace(drawn=drawn.reshape(bucket.rows.shape))
+            try:
+                parts.append(_unrolled(function, bucket) if is_few else jax.vmap(function)(bucket))
+            except UnreadError as unread:  # asked for one by one, each reading would cost a trace of all the others
+                lacking += unread.lacking
+        if lacking:
+            raise UnreadError(*lacking)
+        return self.join(parts)
+
+
+def padded_widths(sizes: np.ndarray) -> np.ndarray:
+    """Sizes within a factor of 2 share a width. Then neighbours merge, the cheapest first, while that wastes little."""
+    distinct, counts = np.unique(sizes, return_counts=True)
+    last = np.flatnonzero(np.diff(np.ceil(np.log2(distinct)), append=np.inf))
+    widths, held, allowed = distinct[last], np.cumsum(counts)[last], _WASTE * sizes.sum()
+    while len(widths) > 1:
+        added = np.diff(held, prepend=0)[:-1] * np.diff(widths)
+        if (allowed := allowed - added.min()) < 0:
+            break
+        widths, held = np.delete(widths, added.argmin()), np.delete(held, added.argmin())
+    return widths
+
+
+def partition(codes: Any, separate: bool, widths: np.ndarray | None = None) -> Partition:
+    """Each group goes in the narrowest bucket that holds it. By default there is one for each size."""
+    sizes = np.bincount(codes).astype(np.int32)
+    keys = codes.astype(np.min_scalar_type(len(sizes)))  # NumPy sorts up to 16 bits in linear time
+    order = np.argsort(keys, kind="stable").astype(np.int32)
+    widths = np.unique(sizes) if widths is None else widths
+    starts, by_size = np.cumsum(sizes) - sizes, np.argsort(sizes, kind="stable").astype(np.int32)
+    buckets, start, ends = [], 0, np.searchsorted(sizes[by_size], widths[:-1], "right")
+    for width, numbers in zip(widths, np.split(by_size, ends), strict=True):
+        own = sizes[numbers]
+        rows = order[starts[numbers, None] + np.arange(width, dtype=np.int32) % own[:, None]]
+        buckets.append(Bucket(rows, own, numbers, int(own[0]), start))  # type: ignore[arg-type]
+        start += rows.size
+    lone: Any = sizes == 1
+    places: Any = np.argsort(by_size).astype(np.int32)
+    fits_padded_draws = separate and np.array_equal(widths, padded_widths(sizes))
+    return Partition(tuple(buckets), places, codes, lone if lone.any() else None, separate, fits_padded_draws)
+
+
+@compiled
+def group_seed(number: Any, seed: Seed) -> Seed:
+    return child_seed(seed, number, Purpose.GROUP)
+
+
+def alone(estimator: Estimator, group: Bucket, samples: Samples, weights: Any) -> tuple[Estimator, Samples, Any]:
+    """The estimator, the sample and the weights that the group would have if there were no other."""
+    own = group.weights(weights[0] if weights else None)
+    estimator = estimator.of_rows(group.rows).reseeded(functools.partial(group_seed, group.numbers))
+    return estimator, take_rows(samples, group.rows), None if own is None else [own]

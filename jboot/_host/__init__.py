@@ -1,0 +1,1 @@
+"""Estimators that JAX cannot trace, which are called from Python."""

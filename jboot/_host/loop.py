@@ -1,0 +1,72 @@
+"""The loop in Python that calls a host function on each resample. Only the draws are compiled."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jboot._core.tracing import to_device
+from jboot._core.types import Index, PyTree
+from jboot._driver.driver import map_resamples
+from jboot._driver.plan import Execution
+from jboot._driver.progress import progress_bar
+from jboot._estimator.estimator import Stack
+from jboot._estimator.statistic import samples_in
+from jboot._host.results import Collector, Layout
+from jboot._inputs.data import Samples
+from jboot._sampling.sampler import Resample
+from jboot._tracing.tasks import Task
+
+_CHUNK_CELLS = 2**20  # drawn at a time
+
+
+def _drawn(draw: Task, span: Array, b: Index) -> Resample:
+    return draw(jnp.minimum(span[0] + b, span[1]))
+
+
+def _collect(results: Collector, calls: list[Any], resample_number: int) -> None:
+    for place, call in enumerate(calls, resample_number * len(calls)):
+        if call is None or (call[0].needs_weight and call[1].weights and not call[1].weights[0].any()):
+            results.add_failure(place)
+            continue
+        statistic, (samples, weights, b) = call
+        given = [samples.pack(weights or list(map(np.ones, samples.sizes)))] if statistic.takes_weights else []
+        results.add(place, statistic.function.on_arrays(samples.data, *given, **statistic.keywords(b)))
+
+
+def _stacked(results: Collector, shape: tuple[int, ...]) -> PyTree:
+    layout = results.layout
+    return to_device(layout.structure.unflatten(layout.split(results.values().reshape(*shape, -1))))
+
+
+def on_sample(layout: Layout, stack: Stack, samples: Samples) -> PyTree:
+    calls, shape = stack
+    results = Collector(layout, math.prod(shape))
+    _collect(results, calls(Resample(jax.tree.map(np.asarray, samples))), 0)
+    return _stacked(results, shape)
+
+
+def on_resamples(
+    layout: Layout, stack: Stack, draw: Task, count: int, execution: Execution, first: int
+) -> tuple[PyTree, Layout]:
+    """Also returns the layout as the run has settled it: by label or by position."""
+    calls, shape = stack
+    cells = sum(leaf.size for leaf in jax.tree.leaves(samples_in(draw)))
+    chunk = min(count, execution.batch_size or count, max(1, _CHUNK_CELLS // cells))
+    results = Collector(layout, count * math.prod(shape))
+    with progress_bar(execution.progress, count, execution.unit) as report:
+        for start in range(0, count, chunk):
+            task = Task(_drawn, draw, np.array([start, count - 1], np.int32))
+            leaves, structure = jax.tree.flatten(map_resamples(task, chunk, Execution(progress=False)))
+            for b, own in zip(range(start, count), zip(*map(np.asarray, leaves), strict=True), strict=False):
+                try:
+                    _collect(results, calls(jax.tree.unflatten(structure, own)), b)
+                except Exception as error:
+                    error.add_note(f"jboot met this error in the host function, on resample {first + b}.")
+                    raise
+                report(b + 1)
+    return _stacked(results, (count, *shape)), dataclasses.replace(results.layout, is_settled=True)

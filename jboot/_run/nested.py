@@ -1,0 +1,135 @@
+"""What the second-order methods work out inside each resample: its standard error, or its own bootstrap."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from jboot._core.gathers import take, take_rows
+from jboot._core.numerics import ravel
+from jboot._core.types import Index, Matrix, Rows, Seed, Vector, Weights
+from jboot._driver.driver import map_resamples
+from jboot._estimator.deletion import jackknife_spread
+from jboot._estimator.estimator import Estimator
+from jboot._estimator.gradient import delta_method
+from jboot._inputs.data import Samples
+from jboot._random.indices import indices
+from jboot._random.rows import argsort, repeat, tally
+from jboot._random.variates import uniforms
+from jboot._reductions.components import share_below, tie_tolerance
+from jboot._reductions.moments import deviation
+from jboot._run.run import Run
+from jboot._sampling.design import Design
+from jboot._sampling.sampler import Draw, Sampler, draws
+from jboot._tracing.tasks import Task
+
+
+def _expand(counts: Vector, total: int) -> Rows:
+    """Each row's number, as many times as it was drawn."""
+    return repeat(lax.iota(jnp.int32, len(counts)), jnp.round(counts), total)
+
+
+def _inner_weights(sampler: Sampler, weights: Weights, draw: Draw) -> Weights:
+    """Efron's draws in proportion to the weights, inside strata and over clusters."""
+    design = sampler.design
+    units, size = design.unit_weights(weights), design.n_units
+    if design.strata is not None:
+        order = argsort(design.strata)
+        held = jnp.zeros_like(order).at[order].set(order[_expand(units[order], size)])
+        chosen = take(held, sampler.rows(draw))
+    elif sampler.is_efron:
+        chosen = take(_expand(units, size), indices(draw.seed, draw.b, size, size))
+    else:
+        ends = jnp.cumsum(units)
+        chosen = jnp.minimum(jnp.searchsorted(ends, uniforms(draw.seed, draw.b, size) * ends[-1]), size - 1)
+    return design.to_rows(tally(chosen, size))
+
+
+def _inner_replicate(run: Run, weights: Sequence[Weights], seed: Seed, b: Index) -> Vector:
+    named = draws(seed, b, len(weights), run.samples.independent)
+    return ravel(run.estimator(run.samples, list(map(_inner_weights, run.samplers, weights, named)), b))
+
+
+def _inner_bootstrap(run: Run, b: Index, n_inner: int) -> tuple[Vector, Matrix, float]:
+    """Replicate b, its own replicates as components by draws, and the factor to the scale of n rows."""
+    resample, weights, _ = run.resample(b)
+    value = ravel(run.estimator(resample, weights, b))
+    run = run._replace(estimator=run.estimator.reseeded(lambda _: run.nested_seed(b)))
+    if weights is not None:
+        task = Task(_inner_replicate, run, weights, run.nested_seed(b))
+        return value, map_resamples(task, n_inner).T, 1.0
+    inner = run.nested(resample, b).replicates(n_inner).replicates
+    return value, ravel(inner, 1).T, run.shrinkage(resample)
+
+
+def calibration_share(run: Run, estimate: Vector, scale: jax.Array, b: Index, *, n_inner: int) -> Vector:
+    """U: the share of resample b's own replicates that lie below the estimate."""
+    value, inner, shrinkage = jax.lax.stop_gradient(_inner_bootstrap(run, b, n_inner))
+    target = jax.lax.stop_gradient(value + (ravel(estimate) - value) * (scale / shrinkage))
+    return share_below(inner, target[:, None], tie_tolerance(value[:, None], inner))[:, 0]
+
+
+def influence_at(run: Run, b: Index, *, size: int) -> tuple[Vector, Vector]:
+    """The standard errors and accelerations of resample b − 1, and for b = 0 of the sample: one program for both."""
+    drawn = run.each(run.estimator.weights_form(of_units=True), jnp.maximum(b - 1, 0))
+    units = jax.tree.map(lambda w: jnp.where(b == 0, 1, w), list(drawn))
+    return delta_method(run.estimator, run.samples, units, run.designs, size)
+
+
+def std_error_at(
+    estimator: Estimator,
+    source: Estimator | None,
+    samples: Samples,
+    weights: Sequence[Weights] | None,
+    designs: Sequence[Design],
+    *,
+    kind: str,
+    size: int,
+) -> Vector:
+    """The standard error on a sample or a resample, by any means but a nested bootstrap."""
+    if kind == "influence":
+        assert weights is None  # `influence_at` serves the schemes that draw weights
+        return delta_method(estimator, samples, None, designs, size)[0]
+    if kind == "jackknife":
+        return jackknife_spread(estimator, samples, weights, designs)
+    assert source is not None
+    errors = ravel(source(samples, weights))
+    if len(errors) != size:
+        raise ValueError(f"std_error must return one number for each of the {size} components, not {len(errors)}.")
+    return jnp.where(errors < 0, jnp.nan, errors)
+
+
+def resample_std_error(
+    run: Run,
+    source: Estimator | None,
+    b: Index,
+    *,
+    kind: str,
+    size: int,
+    n_inner: int,
+) -> Vector:
+    """se* of resample b, on the scale of n rows."""
+    if kind == "bootstrap":
+        _, inner, shrinkage = _inner_bootstrap(run, b, n_inner)
+        return shrinkage * deviation(inner)[:, 0]
+    resample, weights, _ = run.resample(b)
+    if weights is not None and source is not None and not source.weighted:
+        resample, weights = run.plain(b) if source.pins_rows else _as_rows(run, weights), None
+    designs = run.designs if weights is not None or source is not None else _plain_designs(run)
+    errors = std_error_at(run.estimator, source, resample, weights, designs, kind=kind, size=size)
+    return run.shrinkage(resample) * errors
+
+
+def _plain_designs(run: Run) -> list[Design]:
+    return [s.design if s.makes_data else s.nested().design for s in run.samplers]
+
+
+def _as_rows(run: Run, weights: Sequence[Weights]) -> Samples:
+    """A weighted resample, for a plain function."""
+    parts = []
+    for sampler, part, w in zip(run.samplers, run.samples.parts, weights, strict=True):
+        sampler.require_plain_form()
+        size = sampler.size or 0
+        parts.append(take_rows(part, _expand(w * (size / len(w)), size)))
+    return run.samples.holding(parts)

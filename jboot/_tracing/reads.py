@@ -1,0 +1,44 @@
+"""Which of its arguments a function reads, as its traced program shows."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+
+from jboot._core.alerts import warn
+from jboot._core.types import PyTree
+from jboot._inputs.loading import IsRead
+from jboot._inputs.text import columns_of, is_non_numeric
+from jboot._tracing.function import AnyFunction
+from jboot._tracing.steps import inputs_read
+from jboot._tracing.tasks import Task, cached_by_shape
+
+
+def by_column(data: PyTree, flags: Iterable[bool]) -> list[bool]:
+    """From a flag for each leaf. Text that has not been encoded has none."""
+    remaining = iter(flags)
+    return [bool(jax.tree.leaves(column)) and next(remaining) for column in columns_of(data)]
+
+
+@cached_by_shape
+def _reads_its_key(task: Task) -> bool:
+    return any(inputs_read(jax.make_jaxpr(lambda key: task(key))(jax.random.key(0, impl="threefry2x32"))))
+
+
+def _call_with_key(function: AnyFunction, arguments: tuple[Any, ...], key: Any, *, fixed: tuple[Any, ...]) -> Any:
+    return function(key, *arguments, *fixed)
+
+
+def warn_unless_random(function: AnyFunction, name: str, *arguments: Any, fixed: tuple[Any, ...] = ()) -> None:
+    """For `function(key, *arguments, *fixed)`. What NumPy draws while it is traced is a constant."""
+    if not _reads_its_key(Task(_call_with_key, function, arguments, fixed=fixed)):
+        warn(f"{name} never reads its key, so all its draws are the same. Draw with jax.random, not with NumPy.")
+
+
+def lazily_read(function: Callable[[Any], Any], data: Any) -> IsRead:
+    """Says whether a function reads a column of data. It is traced only if asked, or if it may want text."""
+    flags = functools.cache(lambda: by_column(data, inputs_read(jax.make_jaxpr(function)(data))))
+    if any(map(is_non_numeric, columns_of(data))):
+        flags()
+    return lambda i: flags()[i]
