@@ -13,7 +13,7 @@ from jboot._influence.abc import abc_interval
 from jboot._influence.influence import influence
 from jboot._influence.jackknife import Jackknife, jackknife
 from jboot._inputs.text import Categorical
-from jboot._reductions.limits import Interval, resamples_needed
+from jboot._intervals.limits import Interval, resamples_needed
 
 __all__ = [
     "BootstrapWarning",

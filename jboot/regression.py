@@ -9,7 +9,7 @@ from jboot._hypothesis.hypothesis import HypothesisTest
 from jboot._hypothesis.regression_tests import f_test, lr_test
 from jboot._hypothesis.wild_t import CoefficientTest, wild_test
 from jboot._inputs.formulas import design
-from jboot._reductions.limits import Interval
+from jboot._intervals.limits import Interval
 
 __all__ = [
     "CoefficientTest",

@@ -15,7 +15,6 @@ import scipy.stats
 from jboot._driver.footprint import measure
 from jboot._driver.plan import Execution, make_plan
 from jboot._driver.program import Program, Trace
-from jboot._run.passes import RunSpec
 from jboot._tracing.tasks import analyse
 
 SKEWED = np.random.default_rng(0).exponential(size=30)
@@ -64,10 +63,6 @@ def compilations(run):
     before = len(_COMPILED)
     jax.block_until_ready(run())
     return len(_COMPILED) - before
-
-
-def passes_of(result):
-    return RunSpec(result._run, result.n_resamples, Execution())
 
 
 def program_of(task, fallbacks=True):

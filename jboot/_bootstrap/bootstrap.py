@@ -24,8 +24,8 @@ from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._inputs.sample_weights import read_sample_weight
 from jboot._inputs.text import refuse_non_numeric
-from jboot._run.passes import kept
 from jboot._run.preparation import as_schemes, prepare, prepare_draws
+from jboot._run.reopening import kept
 from jboot._run.run import Run
 from jboot._sampling.sampler import SCALINGS, Default, Sampler, draws
 from jboot._sampling.scheme import Observed, Scheme, require_weights

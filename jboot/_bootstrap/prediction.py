@@ -16,7 +16,7 @@ from jboot._inputs import options
 from jboot._inputs.containers import as_arrays, match_columns
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import read_whole
-from jboot._reductions.limits import Interval
+from jboot._intervals.limits import Interval
 from jboot._sampling.sampler import Draw
 from jboot._schemes.residual import modified
 from jboot._schemes.response import redraw

@@ -1,15 +1,12 @@
 """The result of a bootstrap: a thin record whose methods check their options and call a reduction."""
 
-import contextlib
-import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from jboot._bootstrap.methods import Method, choose_method, completed
 from jboot._core.alerts import warn
 from jboot._core.numerics import count_components, float_dtype, ravel_on_host
 from jboot._core.records import Record, static
@@ -18,14 +15,17 @@ from jboot._core.types import PyTree
 from jboot._estimator.info import RunInfo
 from jboot._estimator.mapped import Mapped, map_values, stretched
 from jboot._inputs import options
-from jboot._reductions import distribution, limits
+from jboot._intervals import limits
+from jboot._intervals.choice import choose
+from jboot._intervals.limits import Interval
+from jboot._reductions import distribution
 from jboot._reductions.diagnostics import report_diagnostics, report_failures, report_new_failures
 from jboot._reductions.dispatch import Diagnosed
 from jboot._reductions.distribution import Distribution, like_estimate, per_component
-from jboot._reductions.limits import Interval
 from jboot._report.names import Names, as_text, without_axes
 from jboot._report.summary import Summary, summarise
-from jboot._run.passes import RunSpec, kept, reopened
+from jboot._run.passes import Passes
+from jboot._run.reopening import kept, reopened
 from jboot._run.run import Run
 from jboot._tracing.function import as_function
 from jboot._tracing.tasks import Task
@@ -106,9 +106,21 @@ class Result(Record):
             )
         return Distribution(self.estimate, self.replicates, self.scale)
 
-    def _checked(self, outcome: Diagnosed, method: str, is_interval: bool = False) -> Any:
+    def _passes(self, user: str = "This") -> Passes:
+        """What they find is kept beside the fields, so a copy, or a result that JAX rebuilds, starts afresh."""
+        return Passes(self._run, self._distribution(), self._info, vars(self).setdefault("_done", {}), user)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_done"}
+
+    def _replace(self, **changes: Any) -> "Result":
+        return Result(**(self.__getstate__() | changes))
+
+    def _checked(
+        self, outcome: Diagnosed, method: str = "", is_interval: bool = False, counts: str = "n_resamples"
+    ) -> Any:
         data = None if self._run is None else self._run.samples
-        report_diagnostics(data, self.n_resamples, outcome.diagnostics, method, is_interval)
+        report_diagnostics(data, self.n_resamples, outcome.diagnostics, method, is_interval, counts)
         return outcome.value
 
     def _checks(self, level: Any = 0.0, alternative: str = "") -> limits.Checks:
@@ -116,16 +128,6 @@ class Result(Record):
             return limits.Checks()
         checks_bias = self._info.checks_bias and self._info.bias_power == 2
         return limits.Checks(True, checks_bias, alternative == "two-sided" and bool(level >= 0.8))
-
-    @contextlib.contextmanager
-    def _rerun(self, purpose: str, cure: str = "") -> Iterator[RunSpec]:
-        if self._run is None:
-            raise ValueError(
-                f"{purpose} needs the estimator and its data, which a result of from_replicates or "
-                f"bootstrap_stream does not have. {cure or 'Use jboot.bootstrap.'}"
-            )
-        with reopened(self._run, self._distribution()) as run:
-            yield RunSpec(run, self.n_resamples, dataclasses.replace(self._info.execution, batch_size=None))
 
     def _target(self, target: Any) -> Array | None:
         return None if target is None else like_estimate(target, self.estimate, "target")
@@ -148,8 +150,7 @@ class Result(Record):
         if options.flag("improved", improved):
             if target is not None:
                 raise ValueError("improved=True sets the target itself. Pass target or improved, not both.")
-            with self._rerun("improved=True") as spec:
-                target = spec.at_mean_weights()
+            target = self._passes("improved=True").at_mean_weights()
         return self._bias(target, corrected=False)
 
     def bias_corrected(self) -> PyTree:
@@ -188,19 +189,12 @@ class Result(Record):
 
     def cdf(self, x: Any) -> PyTree:
         """The share of the rescaled replicates at or below `x`, which broadcasts against the estimate."""
-        return self._checked(distribution.cdf(self._distribution(), per_component(x, self.estimate, "x")), "")
+        return self._checked(distribution.cdf(self._distribution(), per_component(x, self.estimate, "x")))
 
     def tail_mean(self, q: Any, *, side: str = "upper") -> PyTree:
         """The mean of the rescaled replicates above, or below, their quantile `q`: the expected shortfall."""
         upper = options.choice("side", side, ("upper", "lower")) == "upper"
         return distribution.tail_mean(self._distribution(), options.probabilities("q", q), upper=upper)
-
-    def _method(self, method: Any, expand: Any = False) -> Method:
-        self._distribution()
-        return choose_method(method, expand, self._info, self._run, self.estimate)
-
-    def _distribution_for(self, method: Method, *sources: Any) -> Distribution:
-        return completed(self._distribution(), method, self._info, self._rerun, *sources)
 
     @library_call
     def interval(
@@ -230,11 +224,12 @@ class Result(Record):
             n_inner: Nested resamples: by default 100 for a standard error, and 200 for "calibrated".
         """
         alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
-        chosen = self._method(method, expand)
+        passes = self._passes()
+        chosen = choose(passes, method, expand, std_error, acceleration, n_inner)
         levels, checks = chosen.levels(level, alternative), self._checks(level, alternative)
-        found = self._distribution_for(chosen, std_error, acceleration, n_inner)
-        outcome = limits.interval(found, levels, method=chosen.name, alternative=alternative, checks=checks)
-        return self._checked(outcome, chosen.name, is_interval=True)
+        found = chosen.distribution(passes)
+        outcome = limits.interval(found, levels, method=chosen.method, alternative=alternative, checks=checks)
+        return self._checked(outcome, chosen.method.name, True, chosen.method.counts)
 
     def band(self, level: float = 0.95) -> Interval:
         """Limits that hold for all components at once, from the largest standardised deviation."""
@@ -255,35 +250,35 @@ class Result(Record):
     ) -> PyTree:
         """The least 1 − level at which `interval`, with the same options, leaves out `null`."""
         alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
-        chosen, nulls = self._method(method, expand), per_component(null, self.estimate, "null")
-        found = self._distribution_for(chosen, std_error, acceleration, n_inner)
-        outcome = limits.pvalue(
-            found, nulls, chosen.expansion, method=chosen.name, alternative=alternative, checks=self._checks()
+        passes, nulls = self._passes(), per_component(null, self.estimate, "null")
+        chosen = choose(passes, method, expand, std_error, acceleration, n_inner)
+        found, checks = chosen.distribution(passes), self._checks()
+        return self._checked(
+            limits.pvalue(found, nulls, chosen.expansion, method=chosen.method, alternative=alternative, checks=checks)
         )
-        return self._checked(outcome, chosen.name)
 
     @library_call
     def mc_error(self, level: float = 0.95, method: str = "auto") -> Interval:
         """The standard deviation of each end of `interval` from one key to another."""
-        chosen = self._method(method)
-        levels, found = chosen.levels(level), self._distribution_for(chosen)
-        outcome = limits.interval(found, levels, method=chosen.name, alternative="two-sided", checks=limits.Checks())
-        self._checked(outcome, chosen.name)
-        return limits.mc_error(found, levels, chosen.name)
+        chosen = choose(passes := self._passes(), method)
+        levels, found, own = chosen.levels(level), chosen.distribution(passes), chosen.method
+        outcome = limits.interval(found, levels, method=own, alternative="two-sided", checks=limits.Checks())
+        self._checked(outcome, own.name, counts=own.counts)
+        return limits.mc_error(found, levels, own)
 
     @library_call
     def extend(self, n_more: int) -> "Result":
         """The result that a run of `n_more` more resamples would have given."""
-        rerun, done = self._rerun("extend"), self.n_resamples
+        passes, done = self._passes("extend"), self.n_resamples
         total = done + options.whole_number("n_more", n_more, 0, options.LIMIT - done)
-        with rerun as spec:
-            if not all(sampler.extends for sampler in spec.run.samplers):
+        with reopened(passes.require_run(), passes.distribution) as run:
+            if not all(sampler.extends for sampler in run.samplers):
                 raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
             if total == done:
                 return self
-            more = spec.run.estimates(total - done, self._info.execution, first=done).replicates
+            more = run.estimates(total - done, self._info.execution, first=done).replicates
             replicates = distribution.concatenate(self.replicates, more)
-        spec.run.estimator.report(self._info, None, more)
+        run.estimator.report(self._info, None, more)
         return self._replace(replicates=replicates)
 
     @library_call
@@ -315,7 +310,7 @@ class Result(Record):
         `names` has a string for each component or, with `by`, for each of one group's.
         """
         require_concrete((self.estimate, self.replicates, level), "A summary or a plot")
-        title, info, labels = self._method(method).title, self._info, self._names(names)
+        title, info, labels = choose(self._passes(), method).title, self._info, self._names(names)
         low, high = self.interval(level, method)
         columns = {
             "estimate": self.estimate,

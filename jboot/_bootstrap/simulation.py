@@ -20,11 +20,11 @@ from jboot._driver.program import Outputs
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import as_numbers
+from jboot._intervals.choice import METHODS
+from jboot._intervals.limits import Interval
 from jboot._random.threefry import child_seed, jax_key
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import like_estimate
-from jboot._reductions.intervals import METHODS
-from jboot._reductions.limits import Interval
 from jboot._report.coverage import Study
 from jboot._sampling.scheme import Scheme
 from jboot._tracing.function import AnyFunction, as_function

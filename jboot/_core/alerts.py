@@ -36,11 +36,21 @@ def warn(message: str, category: type[BootstrapWarning] = BootstrapWarning) -> N
     if (given := warnings_given.get()) is not None:
         if message in given:
             return
-        given.add(message)
+        given[message] = category
     frame, depth = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jboot."):
         frame, depth = frame.f_back, depth + 1
     warnings.warn(message, category, stacklevel=depth)
+
+
+@contextlib.contextmanager
+def noting_warnings() -> Iterator[dict[str, Any]]:
+    """Fills a dict with the messages that are given within, and their categories."""
+    noted: dict[str, Any] = {}
+    given = warnings_given.get()
+    before = len(given or ())
+    yield noted
+    noted.update(list((given or {}).items())[before:])
 
 
 def share(count: float, total: float) -> str:

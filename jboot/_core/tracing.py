@@ -15,8 +15,8 @@ with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
 
 
-warnings_given: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("warnings_given", default=None)
-"""Within one call into jboot, so that it gives none twice."""
+warnings_given: contextvars.ContextVar[dict[str, Any] | None] = contextvars.ContextVar("warnings_given", default=None)
+"""Within one call into jboot, so that it gives none twice: each message, and its category."""
 
 
 def is_concrete(tree: Any) -> bool:
@@ -67,7 +67,7 @@ def library_call(function: F) -> F:
         if jax_option("jax_default_matmul_precision") is None:
             with jax.default_matmul_precision("highest"):
                 return call(*args, **kwargs)
-        outermost = warnings_given.set(set()) if warnings_given.get() is None else None
+        outermost = warnings_given.set({}) if warnings_given.get() is None else None
         try:
             if jax_option("jax_transfer_guard_host_to_device") or jax_option("jax_transfer_guard_device_to_host"):
                 with jax.transfer_guard("allow"):

@@ -14,10 +14,10 @@ from jboot._core.numerics import count_components, ravel
 from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import PyTree, Vector
 from jboot._inputs import options
+from jboot._intervals.limits import Interval
 from jboot._reductions import comparisons
 from jboot._reductions.diagnostics import count_failures
 from jboot._reductions.distribution import Distribution, like_estimate
-from jboot._reductions.limits import Interval
 
 _BEST = ("largest", "smallest")
 

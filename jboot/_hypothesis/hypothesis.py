@@ -57,7 +57,7 @@ def conclude(
     report_failures(draws, "draws under the null", "count as extreme")
     distribution = Distribution(observed, draws, 1.0)  # type: ignore[arg-type]
     pvalue, diagnostics = _pvalues(distribution, rounding, alternative=alternative, exact=exact)
-    report_diagnostics(data, count_rows(draws), diagnostics, "")
+    report_diagnostics(data, count_rows(draws), diagnostics)
     return HypothesisTest(observed, pvalue, draws)
 
 

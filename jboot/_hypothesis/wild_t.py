@@ -31,8 +31,8 @@ from jboot._inputs.coefficients import as_contrast
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import read_whole
 from jboot._inputs.offsets import without_offsets
+from jboot._intervals.limits import Interval
 from jboot._reductions.dispatch import Diagnosed, reduction
-from jboot._reductions.limits import Interval
 from jboot._sampling.design import Design, clustered_by
 from jboot._sampling.sampler import Draw
 from jboot._schemes.residual import multipliers

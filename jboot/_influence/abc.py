@@ -19,8 +19,8 @@ from jboot._estimator.gradient import all_finite, gradient_influence, spread_and
 from jboot._estimator.statistic import estimate_of
 from jboot._influence.influence import differentiable
 from jboot._inputs.data import Samples
+from jboot._intervals.limits import Interval
 from jboot._reductions.levels import levels_of
-from jboot._reductions.limits import Interval
 from jboot._sampling.design import Design
 from jboot._tracing.tasks import Task
 

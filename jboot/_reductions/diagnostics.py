@@ -100,7 +100,12 @@ def warn_of_coarse_rounding(spoiled: str = "z₀ and p-values mean nothing") -> 
 
 
 def report_diagnostics(
-    data: PyTree, n_resamples: int, diagnostics: Diagnostics, method: str, is_interval: bool = False
+    data: PyTree,
+    n_resamples: int,
+    diagnostics: Diagnostics,
+    method: str = "",
+    is_interval: bool = False,
+    counts: str = "n_resamples",
 ) -> None:
     if not is_concrete(diagnostics):
         return
@@ -126,10 +131,9 @@ def report_diagnostics(
             "error near 0, and a count of distinct values. See bias(), or judge the fit on other rows."
         )
     if (extreme & varies & ~biased).any():
-        more = "n_resamples and n_inner" if method == "calibrated" else "n_resamples"
         warn(
             f"A limit of the {method} interval lies beyond the most extreme of the {n_resamples:,} replicates, so "
-            f"the interval is too short. Raise {more}, or lower the level."
+            f"the interval is too short. Raise {counts}, or lower the level."
         )
     if n_lost := (lost * varies).max():
         warn(f"The inner pass failed (gave NaN) on {share(n_lost, n_resamples)} resamples, which are left out.")

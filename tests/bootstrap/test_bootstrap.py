@@ -106,3 +106,52 @@ def test_strict_promotion_in_32_bits(x32):
         result = jboot.bootstrap(0, stats.std, SKEWED, 2000)
         values = [result.interval(0.8), result.interval(0.9, "studentized"), result.pvalue(1.0), result.bias()]
     assert {leaf.dtype for leaf in jax.tree.leaves(values)} == {np.dtype("float32")}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "bca", "acceleration": "jackknife"},
+        {"method": "calibrated", "n_inner": 20},
+        {"method": "studentized", "std_error": "jackknife"},
+        {"method": "studentized", "std_error": lambda x, w: stats.std(x, w) / 30**0.5},
+    ],
+    ids=["default", "jackknife", "calibrated", "inner jackknife", "function"],
+)
+def test_a_result_keeps_its_second_pass(options):
+    calls = []
+
+    def counted(x, weights):
+        jax.debug.callback(lambda _: calls.append(1), weights[0])
+        return mean(x, weights)
+
+    result = jboot.bootstrap(0, counted, SKEWED, 40)
+    first, before = result.interval(0.5, **options), len(calls)
+    assert before > 41 or callable(options.get("std_error"))
+    close(result.interval(0.5, **options), first)
+    result.pvalue(1.0, **options)
+    assert len(calls) == before
+    close(result.extend(9).interval(0.5, **options), jboot.bootstrap(0, mean, SKEWED, 49).interval(0.5, **options))
+
+
+def test_a_kept_pass_gives_its_warnings_again():
+    result = jboot.bootstrap(
+        0, lambda x: jnp.where(len(x) < 30, jnp.log(x[0] - SKEWED[1] - 1e-9), x.mean()), SKEWED, 99
+    )
+    for _ in range(2):
+        with pytest.warns(jboot.BootstrapWarning, match="jackknife values are not finite"):
+            result.interval(0.5, "bca")
+
+
+def test_a_function_as_std_error_is_not_kept_once_it_changes():
+    power, result = np.ones(1), jboot.bootstrap(0, mean, SKEWED, 99)
+
+    def error(x, weights):
+        return stats.std(x**power, weights)
+
+    before = result.interval(0.5, "studentized", std_error=error)
+    power[0] = 2
+    after = result.interval(0.5, "studentized", std_error=error)
+    close(after, jboot.bootstrap(0, mean, SKEWED, 99).interval(0.5, "studentized", std_error=error))
+    assert before.low != after.low

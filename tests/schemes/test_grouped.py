@@ -7,7 +7,7 @@ import pytest
 
 import jboot
 from jboot import schemes
-from tests.support import SKEWED, close, fits_law, mean, passes_of, within_noise
+from tests.support import SKEWED, close, fits_law, mean, within_noise
 
 CODES = np.array([0, 1, 2, 1, 0] * 5 + [1, 1, 1, 2, 3])
 EVEN = np.arange(30) % 10
@@ -84,7 +84,7 @@ def test_the_grouped_jackknife_respects_strata():
     n = 4100
     x, strata = np.random.default_rng(1).exponential(size=n) ** 2, np.arange(n) % 3
     result = jboot.bootstrap(0, mean, x + 1000 * strata, 200, scheme=schemes.Stratified(strata))
-    found = passes_of(result).acceleration(result.estimate, "jackknife", as_it_is=False)
+    found = result._passes().acceleration("jackknife")
     # Pairing the rows at random adds 3 Σ u²u′ to Σ u³: a standard error of about 6e-4 in a, for this law.
     close(found, [acceleration(x - np.bincount(strata, x)[strata] / np.bincount(strata)[strata])], atol=5 * 6e-4)
 
@@ -108,9 +108,7 @@ def test_bad_groups_are_refused(make, hint):
 def test_both_forms_of_an_estimator_delete_the_same_groups():
     x, scheme = np.random.default_rng(1).exponential(size=4100), schemes.Stratified(np.arange(4100) % 3)
     results = [jboot.bootstrap(0, estimator, x, 2, scheme=scheme) for estimator in (mean, jnp.mean)]
-    close(
-        *(passes_of(result).acceleration(result.estimate, "jackknife", as_it_is=False) for result in results), rtol=1e-6
-    )
+    close(*(result._passes().acceleration("jackknife") for result in results), rtol=1e-6)
 
 
 def test_the_jackknife_among_many_small_strata():
@@ -118,7 +116,7 @@ def test_the_jackknife_among_many_small_strata():
     result = jboot.bootstrap(0, jnp.mean, x, 2, scheme=schemes.Stratified(strata))
     # The strata are all alike, so the only error is from the one that is dealt in part.
     close(
-        passes_of(result).acceleration(result.estimate, "auto", as_it_is=False),
+        result._passes().acceleration("auto"),
         [acceleration(x - strata - 1 / 3)],
         rtol=0.005,
     )

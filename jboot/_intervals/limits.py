@@ -8,22 +8,23 @@ from jax import Array
 
 from jboot._core.gathers import take_rows
 from jboot._core.namespace import map_columns
-from jboot._core.numerics import count_rows
+from jboot._core.numerics import count_rows, finite_or_zero, rescaled, safe_multiply
 from jboot._core.tracing import is_concrete
-from jboot._core.types import Index, Matrix, PyTree, Scalar
+from jboot._core.types import Index, Matrix, PerComponent, PyTree, Scalar
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
+from jboot._intervals.method import IntervalMethod, Limits
 from jboot._random.indices import indices
 from jboot._reductions.components import Components
 from jboot._reductions.diagnostics import diagnose, with_shape
 from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.distribution import Distribution, as_columns, by_component
-from jboot._reductions.intervals import METHODS, Limits, band_half_widths
 from jboot._reductions.levels import Expansion, Levels
 from jboot._reductions.moments import deviation
-from jboot._reductions.pvalues import interval_pvalue
+from jboot._reductions.order import count_valid, quantiles
+from jboot._reductions.pvalues import against
 from jboot._tracing.tasks import Task
 
 _ERROR_DRAWS = 200
@@ -43,8 +44,8 @@ class Interval(NamedTuple):
     high: PyTree
 
 
-def _limits(c: Components, levels: Levels, method: str) -> Limits:
-    return METHODS[method](c, Levels(*(x.astype(c.replicates.dtype) for x in levels)))
+def _limits(c: Components, levels: Levels, method: IntervalMethod) -> Limits:
+    return method.limits(c, Levels(*(x.astype(c.replicates.dtype) for x in levels)))
 
 
 def _as_interval(distribution: Distribution, ends: Array) -> Interval:
@@ -60,7 +61,9 @@ class Checks(NamedTuple):
 
 
 @reduction
-def interval(distribution: Distribution, levels: Levels, *, method: str, alternative: str, checks: Checks) -> Diagnosed:
+def interval(
+    distribution: Distribution, levels: Levels, *, method: IntervalMethod, alternative: str, checks: Checks
+) -> Diagnosed:
     c = distribution.components()
     ends, read = _limits(c, levels, method)
     if alternative != "two-sided":
@@ -69,9 +72,20 @@ def interval(distribution: Distribution, levels: Levels, *, method: str, alterna
             c.xp.where(closed, ends, np.array([[-np.inf, np.inf]], ends.dtype)),
             c.xp.where(closed, read, 0.5),
         )
-    found = diagnose(c, read, compares=method in ("bc", "bca", "calibrated", "guarded"))
+    found = diagnose(c, read, compares=method.compares)
     found = with_shape(found, c, ends if checks.holds_estimate else None, checks.bias) if checks.shape else found
     return Diagnosed(_as_interval(distribution, ends), found)
+
+
+def band_half_widths(c: Components, level: Array) -> PerComponent:
+    """Each component's standard error, times a quantile of the largest standardised deviation."""
+    xp, spread, deviations = c.xp, c.spread(), c.deviations()
+    usable = xp.isfinite(spread) & (spread > 0) & ~c.is_constant
+    unit = xp.where(usable, spread, 1)
+    sizes = rescaled(abs(finite_or_zero(deviations)), unit) / rescaled(unit, unit)
+    largest = xp.where(xp.isnan(deviations) | ~usable, -np.inf, sizes).max(axis=0, keepdims=True)
+    factor = quantiles(xp.where(largest < 0, np.nan, largest), level)
+    return safe_multiply(spread, xp.where(xp.isnan(factor), 1, factor))
 
 
 @reduction
@@ -88,21 +102,29 @@ def pvalue(
     null: Array,
     expansion: Expansion | None,
     *,
-    method: str,
+    method: IntervalMethod,
     alternative: str,
     checks: Checks,
 ) -> Diagnosed:
     c = distribution.components()
     diagnostics = diagnose(c, None, compares=True)  # first, so that what it caches belongs to no inner loop
     diagnostics = with_shape(diagnostics, c, None, True) if checks.bias else diagnostics
-    values = map_columns(lambda value: interval_pvalue(c, value, method, alternative, expansion), as_columns(null, c))
+    has_none = c.xp.isnan(c.estimate) | (count_valid(c.replicates) == 0)
+
+    def of_null(value: PerComponent) -> PerComponent:
+        found = against(method.pvalues(c, value, expansion), alternative)
+        return c.xp.where(has_none | c.xp.isnan(value), np.nan, found)
+
+    values = map_columns(of_null, as_columns(null, c))
     return Diagnosed(distribution.as_tree(values, null.shape[:-1]), diagnostics)
 
 
-def _redrawn_limits(distribution: Distribution, levels: Levels, b: Index, *, method: str, size: int) -> Matrix:
+def _redrawn_limits(
+    distribution: Distribution, levels: Levels, b: Index, *, method: IntervalMethod, size: int
+) -> Matrix:
     rows = indices(as_seed(0), b, size, count_rows(distribution.replicates))
     replicates, inner = take_rows((distribution.replicates, distribution.inner), rows)
-    return _limits(distribution._replace(replicates=replicates, inner=inner).components(), levels, method).ends
+    return _limits(distribution._replace(replicates=replicates, inner=inner).components(), levels, method)[0]
 
 
 @reduction
@@ -110,7 +132,7 @@ def _spread_of_limits(distribution: Distribution, limits: Array, factor: float) 
     return _as_interval(distribution, deviation(by_component(limits)).reshape(-1, 2) * factor)
 
 
-def mc_error(distribution: Distribution, levels: Levels, method: str) -> Interval:
+def mc_error(distribution: Distribution, levels: Levels, method: IntervalMethod) -> Interval:
     """The replicates are themselves a random sample, so bootstrapping them gives any limit's error."""
     count, tail = count_rows(distribution.replicates), levels.nominal_p[0, 0]
     size = min(count, max(_ERROR_SIZE, int(100 / tail) if is_concrete(tail) else 0))

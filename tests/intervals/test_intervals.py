@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import jboot
 from jboot import schemes, stats
-from tests.support import FIVE, SKEWED, close, mean, passes_of, within_noise
+from tests.support import FIVE, SKEWED, close, mean, within_noise
 
 METHODS = [
     "normal",
@@ -31,7 +31,7 @@ def run(estimator=mean, x=SKEWED, **options):
 
 
 def acceleration_of(result, source="auto"):
-    return passes_of(result).acceleration(result.estimate, source, as_it_is=False)
+    return result._passes().acceleration(source)
 
 
 def test_limits_match_their_formulas():
@@ -97,7 +97,7 @@ def test_every_method_under_jit_and_vmap():
 )
 def test_a_nested_standard_error_is_the_resamples_own(estimator, scheme):
     result = run(estimator, scheme=scheme)
-    nested = passes_of(result).std_errors(result.estimate, "bootstrap", 100, as_it_is=False).inner[:, 0]
+    nested = result._passes().std_errors("bootstrap", 100)[2][:, 0]
     if estimator is mean:
         w = np.asarray(jboot.weights(0, 30, B, scheme=scheme)) / 30
         variances = w @ SKEWED**2 - (w @ SKEWED) ** 2
@@ -109,7 +109,7 @@ def test_a_nested_standard_error_is_the_resamples_own(estimator, scheme):
 def test_calibration_shares_are_binomial_probabilities():
     x = (np.arange(30) < 9) * 1.0
     result = run(x=x)
-    shares = passes_of(result).calibration(result.estimate, result.scale, 200)[:, 0]
+    shares = result._passes().calibration(200)[:, 0]
     law = scipy.stats.binom(30, np.asarray(result.replicates))
     within_noise(shares - (law.cdf(8) + law.pmf(9) / 2), 0)
     close(result.interval(0.8, "calibrated"), np.quantile(result.replicates, np.quantile(shares, [0.1, 0.9])))

@@ -1,0 +1,64 @@
+"""The bias-corrected percentile interval, and the accelerated one (Efron 1987)."""
+
+from jax import Array
+
+from jboot._core.namespace import eps_of, namespace, normal_cdf, normal_quantile
+from jboot._core.numerics import finite_or_zero
+from jboot._core.types import PerComponent
+from jboot._intervals.method import IntervalMethod, Limits, Request
+from jboot._intervals.simple import percentile_pvalues
+from jboot._reductions.components import Components, share_below
+from jboot._reductions.distribution import Distribution, like_estimate
+from jboot._reductions.levels import Expansion, Levels, level_of_scores
+from jboot._reductions.order import count_valid
+from jboot._reductions.pvalues import sides
+from jboot._run.passes import Passes
+
+
+def bias_score(c: Components) -> PerComponent:
+    """z₀."""
+    xp, share = c.xp, share_below(c.replicates, c.estimate, c.rounding)
+    least = xp.maximum(0.5 / count_valid(c.replicates), eps_of(share) / 2)
+    return normal_quantile(xp.minimum(xp.maximum(share, least), 1 - least))
+
+
+def acceleration_of(c: Components) -> PerComponent | float:
+    if c.acceleration is None:
+        return 0.0
+    return c.xp.where(c.is_constant, 0, finite_or_zero(c.acceleration) if c.falls_back else c.acceleration)
+
+
+def accelerate(v: Array, a: PerComponent | float) -> Array:
+    """v / (1 − a v), held at its limit past the pole, so that it stays monotone."""
+    xp, past = namespace(v), a * v >= 1
+    return xp.where(past, 40 * xp.sign(v), v / xp.where(past, 1, 1 - a * v))
+
+
+def bias_corrected(c: Components, at: Levels) -> Limits:
+    """BC and, given an acceleration, BCa."""
+    z0, a = bias_score(c), acceleration_of(c)
+    levels, nominal = (normal_cdf(z0 + accelerate(z0 + z, a)) for z in (at.z, at.nominal_z))
+    return c.quantiles(levels), nominal
+
+
+def within_replicates(c: Components, shares: Array, pvalues: Array) -> Array:
+    """No limit, at any level, lies outside the replicates. `shares` are the percentile p-values."""
+    least = 1 / (1 + count_valid(c.replicates))
+    return c.xp.where(shares < 1.5 * least, least, pvalues)
+
+
+def bca_pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:
+    shares, z0, signs = percentile_pvalues(c, null), bias_score(c), sides(null)
+    scores = signs * c.xp.clip(normal_quantile(shares), -8, 8)
+    corrected = level_of_scores(signs * (accelerate(scores - z0, -acceleration_of(c)) - z0), expansion)
+    return within_replicates(c, shares, c.xp.maximum(corrected, 1 / (1 + count_valid(c.replicates))))
+
+
+def with_acceleration(found: Distribution, passes: Passes, request: Request) -> Distribution:
+    if not isinstance(request.acceleration, str):
+        return found._replace(acceleration=like_estimate(request.acceleration, found.estimate, "acceleration"))
+    return found._replace(acceleration=passes.acceleration(request.acceleration, request.is_default))
+
+
+BC = IntervalMethod("bc", bias_corrected, bca_pvalues, expands="if asked", compares=True)
+BCA = BC._replace(name="bca", needs=with_acceleration)
