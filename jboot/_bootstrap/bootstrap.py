@@ -25,7 +25,6 @@ from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._inputs.sample_weights import read_sample_weight
 from jboot._inputs.text import refuse_non_numeric
 from jboot._run.preparation import as_schemes, prepare, prepare_draws
-from jboot._run.reopening import kept
 from jboot._run.run import Run
 from jboot._sampling.sampler import SCALINGS, Default, Sampler, draws
 from jboot._sampling.scheme import Observed, Scheme, require_weights
@@ -98,10 +97,8 @@ def bootstrap(
     run = prepare(seed, estimator, loaded, schemes, n_resamples, nan_policy)
     info = run.describe(scaling)._replace(n_omitted=n_rows - sum(run.samples.sizes), execution=execution)
     scale = run.constant(scaling) * (np.asarray(info.unbiasing) / info.whole.unbiasing)
-    run = replicated(run, execution.mesh)
-    replicates, estimate, estimator = run.estimates(n_resamples, execution)
-    result = make_result(estimate, replicates, scale, info, kept(run._replace(estimator=estimator)))
-    return result._named(estimator.statistic.labels(data))
+    estimate, replicates, run = replicated(run, execution.mesh).estimates(n_resamples, execution)
+    return make_result(estimate, replicates, scale, info, run)._named(run.estimator.statistic.labels(data))
 
 
 def _weights(samplers: list[Sampler], seed: Seed, b: Index, *, independent: bool) -> list[Weights]:

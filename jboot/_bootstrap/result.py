@@ -25,7 +25,7 @@ from jboot._reductions.distribution import Distribution, like_estimate, per_comp
 from jboot._report.names import Names, as_text, without_axes
 from jboot._report.summary import Summary, summarise
 from jboot._run.passes import Passes
-from jboot._run.reopening import kept, reopened
+from jboot._run.reopening import reopened
 from jboot._run.run import Run
 from jboot._tracing.function import as_function
 from jboot._tracing.tasks import Task
@@ -276,7 +276,7 @@ class Result(Record):
                 raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
             if total == done:
                 return self
-            more = run.estimates(total - done, self._info.execution, first=done).replicates
+            more = run.estimates(total - done, self._info.execution, first=done)[1]
             replicates = distribution.concatenate(self.replicates, more)
         run.estimator.report(self._info, None, more)
         return self._replace(replicates=replicates)
@@ -285,7 +285,7 @@ class Result(Record):
     def map(self, function: Callable[[Any], Any]) -> "Result":
         """The result of `function(estimator(...))`, with no new resampling. It has no groups and no names."""
         self._distribution()
-        mapped = self._with_one_scale()._mapped_by(as_function(function, "the function", remembers=True))
+        mapped = self._with_one_scale()._mapped_by(as_function(function, "the function"))
         return mapped._replace(_info=self._info.whole)
 
     def _with_one_scale(self) -> "Result":
@@ -300,7 +300,7 @@ class Result(Record):
     def _mapped_by(self, function: Any) -> "Result":
         mapped = map_values(function, self.estimate, self.replicates, self._info.execution.mesh)
         report_new_failures(self.replicates, mapped.stacked)
-        run = self._run and kept(self._run._replace(estimator=Mapped(self._run.estimator, function)))
+        run = self._run and self._run._replace(estimator=Mapped(self._run.estimator, mapped.task.arguments[0]))
         return self._replace(estimate=mapped.once, replicates=mapped.stacked, _run=run)
 
     @library_call

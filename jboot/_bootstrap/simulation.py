@@ -28,14 +28,12 @@ from jboot._reductions.distribution import like_estimate
 from jboot._report.coverage import Study
 from jboot._sampling.scheme import Scheme
 from jboot._tracing.function import AnyFunction, as_function
-from jboot._tracing.reads import warn_unless_random
+from jboot._tracing.reads import checked_random
 from jboot._tracing.tasks import Task
 
 
 def _checked_random(function: Any, name: str) -> AnyFunction:
-    wrapped = as_function(function, name, remembers=True)
-    warn_unless_random(wrapped, name)
-    return wrapped
+    return checked_random(as_function(function, name), name)
 
 
 def _run(experiment: AnyFunction, seed: Seed, b: Index) -> Outputs:

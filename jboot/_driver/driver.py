@@ -76,11 +76,11 @@ def run_resamples(
     it goes on, so that an error need not wait for the resamples.
     """
     execution = execution or Execution()
-    trace, arguments = analyse(Trace, task, once, execution.mesh)
+    trace, arguments, task = analyse(Trace, task, once, execution.mesh)
     arguments = devices.replicated(arguments, execution.mesh)
     where, silent = devices.placement(arguments, execution.mesh), dataclasses.replace(execution, progress=None)
     if not is_eager():
-        return _transformable(trace, count, silent, where.device)(arguments)
+        return _transformable(trace, count, silent, where.device)(arguments)._replace(task=task)
     n_cores = devices.count_cores() if _suits_threads(trace, where) else 0
     with progress_bar(execution.progress, count, execution.unit) as report:
 
@@ -96,7 +96,7 @@ def run_resamples(
         outputs = attempt(fallbacks=trace.calls_host or is_debugging()) or attempt(fallbacks=True)
         report(count)
     assert outputs is not None
-    return outputs
+    return outputs._replace(task=task)
 
 
 def map_resamples(task: Task, count: int, execution: Execution | None = None) -> PyTree:

@@ -32,6 +32,7 @@ class Outputs(NamedTuple):
     stacked: PyTree = None
     summed: PyTree = None
     once: PyTree = None  # of a run only: something worked out beside the shared work, such as the estimate
+    task: Any = None  # of a run only: its task, holding the traces with which it ran
 
 
 class Trace:

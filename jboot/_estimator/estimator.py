@@ -36,7 +36,8 @@ None stands for a call that has failed.
 class Estimates(NamedTuple):
     replicates: PyTree
     estimate: PyTree
-    estimator: "Estimator"  # as it ran
+    estimator: "Estimator"  # as it ran, like the next
+    draw: Task
 
 
 class Estimator(Record):

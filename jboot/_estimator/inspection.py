@@ -20,7 +20,7 @@ from jboot._tracing.marks import Mark
 from jboot._tracing.parameters import weights_parameter
 from jboot._tracing.reads import by_column
 from jboot._tracing.steps import Step, body_of, inputs_read, is_own_call, marks_in, primitives_in
-from jboot._tracing.tasks import cached_by_shape
+from jboot._tracing.tasks import by_shape
 
 _GROWING = {"mul", "dot_general", "reduce_sum", "reduce_prod", "cumsum", "cumprod", "integer_pow", "square", "pow"}
 
@@ -33,6 +33,7 @@ class Inspection(NamedTuple):
     unweighted_outputs: Sequence[str] = ()  # the leaves that depend on the data but not on the weights
     multiplies_integers: bool = False  # or adds many
     repeats_in_64_bits: bool = True  # so that the two precisions can be compared
+    function: Any = None  # the statistic's, holding the trace that was inspected
 
 
 def on_one_part(estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None) -> PyTree:
@@ -57,8 +58,7 @@ def _multiplies_integers(steps: Iterable[Step]) -> bool:
     )
 
 
-@cached_by_shape
-def inspect_program(estimator: Estimator, samples: Samples) -> Inspection:
+def _inspect(estimator: Estimator, samples: Samples) -> Inspection:
     traced, shapes = _forward(estimator, samples)
     each, split = _read_by_each(traced), len(jax.tree.leaves(samples))
     names = [name for name, _ in named_leaves(shapes, "estimate")]
@@ -68,8 +68,15 @@ def inspect_program(estimator: Estimator, samples: Samples) -> Inspection:
     return Inspection(by_column(samples, read).__getitem__, read[split:], unweighted, integers, not is_random)
 
 
+def inspect_program(estimator: Estimator, samples: Samples) -> Inspection:
+    found, (traced, _) = by_shape(_inspect, estimator, samples)
+    return found._replace(function=traced.statistic.function)
+
+
 def checked_estimator(estimator: Estimator, found: Inspection, samples: Samples, needs_weights: bool) -> Estimator:
-    """Refuses a weighted estimator whose replicates would all be equal."""
+    """Refuses a weighted estimator whose replicates would all be equal. The run will not have to trace it again."""
+    if found.function is not None:
+        estimator = estimator.with_statistic(estimator.statistic._replace(function=found.function))
     if not estimator.weighted:
         return estimator
     if not any(found.weights_read):
@@ -101,7 +108,6 @@ class Gradient(enum.Enum):
     SMOOTH = enum.auto()
 
 
-@cached_by_shape
 def weight_gradient(estimator: Estimator, samples: Samples) -> Gradient:
     """There is one if reverse mode works, and each leaf that depends on the weights has a derivative in them."""
 

@@ -53,7 +53,7 @@ class Mapped(Wrapper):
         """The inner estimator runs in its own way, with the program that it has compiled already."""
         found = self.inner.run(draw, count, execution, check, first)
         mapped = map_values(self.function, found.estimate, found.replicates, (execution or Execution()).mesh)
-        return Estimates(mapped.stacked, mapped.once, self._replace(inner=found.estimator))
+        return Estimates(mapped.stacked, mapped.once, Mapped(found.estimator, mapped.task.arguments[0]), found.draw)
 
 
 def stretched(estimate: PyTree, factors: Vector, value: PyTree) -> PyTree:

@@ -28,7 +28,7 @@ from jboot._tracing.function import FixedFunction, as_function
 from jboot._tracing.hints import ESTIMATOR
 from jboot._tracing.model_trees import without_library_settings
 from jboot._tracing.parameters import weights_parameter
-from jboot._tracing.tasks import Task, compiled
+from jboot._tracing.tasks import Task, by_shape, compiled
 
 
 def as_estimate(output: Any) -> PyTree:
@@ -121,7 +121,7 @@ class Statistic(Estimator):
         return inspect_program(whole, samples)
 
     def gradient(self, whole: Estimator, samples: Samples) -> Gradient:
-        return weight_gradient(whole, samples) if self.takes_weights else Gradient.NONE
+        return by_shape(weight_gradient, whole, samples)[0] if self.takes_weights else Gradient.NONE
 
     def on_counts(self) -> "Statistic | None":
         """For a plain one: a weighted one that gives it each row as many times as its weight, if there can be one."""
@@ -147,7 +147,7 @@ class Statistic(Estimator):
     ) -> Estimates:
         once = () if check is None else (_on_sample, check)
         outputs = run_resamples(Task(_replicate, whole, draw), count, execution, *once)
-        return Estimates(outputs.stacked, outputs.once, whole)
+        return Estimates(outputs.stacked, outputs.once, *outputs.task.arguments)
 
     def evaluate(self, samples: Samples) -> PyTree:
         return _evaluate(self, samples)
@@ -177,7 +177,7 @@ _evaluate = compiled(Statistic.__call__)
 
 @functools.singledispatch
 def as_statistic(function: Any, takes_weights: bool, seed: Seed | None) -> Statistic:
-    return Statistic(as_function(function, ESTIMATOR, True), takes_weights, seed)
+    return Statistic(as_function(function, ESTIMATOR), takes_weights, seed)
 
 
 def as_estimator(function: Any, name: str = "estimator", seed: Seed | None = None) -> Statistic:

@@ -11,7 +11,6 @@ from jboot._core.types import Matrix
 from jboot._estimator.estimator import Estimator
 from jboot._groups.partition import Bucket, alone, padded_widths
 from jboot._inputs.data import Samples
-from jboot._tracing.function import with_functions
 from jboot._tracing.tasks import compiled
 
 _FEW_SIZES = 4  # it costs no more to compile for each of these than to try padding
@@ -92,10 +91,9 @@ def safe_widths(estimator: Estimator, samples: Samples, codes: np.ndarray) -> np
         return widths
     if len(distinct) <= _FEW_SIZES:
         return None
-    trial = with_functions(estimator, remembers=True)
     try:
         with jax.core.eval_context(), np.errstate(all="ignore"):
-            passed = _passes_trial(trial, samples, codes, (int(distinct[distinct > 1][0]), int(distinct[-1])))
+            passed = _passes_trial(estimator, samples, codes, (int(distinct[distinct > 1][0]), int(distinct[-1])))
     except Exception:  # it may close over traced values, or suit its own sizes only; the run reports any real fault
         return None
     return widths if passed else None

@@ -21,7 +21,6 @@ from jboot._core.types import PyTree, Rows, Seed, Weights
 from jboot._estimator.estimator import Estimator
 from jboot._inputs.data import Samples
 from jboot._random.threefry import Purpose, child_seed
-from jboot._tracing.function import UnreadError
 from jboot._tracing.tasks import compiled
 
 FEW_GROUPS = 4  # under a scheme, so few are not vmapped, which would hide their clusters from the driver's rewrites
@@ -109,18 +108,12 @@ class Partition(Record):
     def map(self, function: Callable[[Bucket], PyTree], weights: Sequence[Any] | None) -> PyTree:
         """`function` of each group. It is to read no other `weights`."""
         parts: list[PyTree] = []
-        lacking: list[Any] = []
         is_few = not self.separate and self.n_groups <= FEW_GROUPS
         for bucket in self.buckets:
             if weights and isinstance(weights[0], PaddedWeights):
                 drawn = weights[0].weights[bucket.start : bucket.start + bucket.rows.size]
                 bucket = bucket._replace(drawn=drawn.reshape(bucket.rows.shape))
-            try:
-                parts.append(_unrolled(function, bucket) if is_few else jax.vmap(function)(bucket))
-            except UnreadError as unread:  # asked for one by one, each reading would cost a trace of all the others
-                lacking += unread.lacking
-        if lacking:
-            raise UnreadError(*lacking)
+            parts.append(_unrolled(function, bucket) if is_few else jax.vmap(function)(bucket))
         return self.join(parts)
 
 

@@ -94,8 +94,8 @@ class HostStatistic(Statistic):
         if calls is None or self.function.layout is None:
             return super().loop(whole, draw, count, execution, check, first)
         estimate = None if check is None else on_sample(self.function.layout, calls, samples_in(draw))
-        replicates, layout = on_resamples(self.function.layout, calls, draw, count, execution, first)
-        return Estimates(replicates, estimate, whole.with_statistic(self._with(layout=layout)))
+        replicates, layout, draw = on_resamples(self.function.layout, calls, draw, count, execution, first)
+        return Estimates(replicates, estimate, whole.with_statistic(self._with(layout=layout)), draw)
 
     def evaluate(self, samples: Samples) -> PyTree:
         if not is_eager() or self.function.layout is None:

@@ -11,7 +11,7 @@ from jax import Array
 
 from jboot._core.tracing import to_device
 from jboot._core.types import Index, PyTree
-from jboot._driver.driver import map_resamples
+from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution
 from jboot._driver.progress import progress_bar
 from jboot._estimator.estimator import Stack
@@ -52,8 +52,8 @@ def on_sample(layout: Layout, stack: Stack, samples: Samples) -> PyTree:
 
 def on_resamples(
     layout: Layout, stack: Stack, draw: Task, count: int, execution: Execution, first: int
-) -> tuple[PyTree, Layout]:
-    """Also returns the layout as the run has settled it: by label or by position."""
+) -> tuple[PyTree, Layout, Task]:
+    """Also returns the layout as the run has settled it, by label or by position, and `draw` as it ran."""
     calls, shape = stack
     cells = sum(leaf.size for leaf in jax.tree.leaves(samples_in(draw)))
     chunk = min(count, execution.batch_size or count, max(1, _CHUNK_CELLS // cells))
@@ -61,7 +61,8 @@ def on_resamples(
     with progress_bar(execution.progress, count, execution.unit) as report:
         for start in range(0, count, chunk):
             task = Task(_drawn, draw, np.array([start, count - 1], np.int32))
-            leaves, structure = jax.tree.flatten(map_resamples(task, chunk, Execution(progress=False)))
+            drawn = run_resamples(task, chunk, Execution(progress=False))
+            draw, (leaves, structure) = drawn.task.arguments[0], jax.tree.flatten(drawn.stacked)
             for b, own in zip(range(start, count), zip(*map(np.asarray, leaves), strict=True), strict=False):
                 try:
                     _collect(results, calls(jax.tree.unflatten(structure, own)), b)
@@ -69,4 +70,4 @@ def on_resamples(
                     error.add_note(f"jboot met this error in the host function, on resample {first + b}.")
                     raise
                 report(b + 1)
-    return _stacked(results, (count, *shape)), dataclasses.replace(results.layout, is_settled=True)
+    return _stacked(results, (count, *shape)), dataclasses.replace(results.layout, is_settled=True), draw

@@ -220,6 +220,6 @@ def permutation_test(
     loaded, _ = screened(estimator, loaded, by_rows)
     bound, samples = estimator.bound(estimator, loaded, by_rows, pooled)
     task, count, exact = _arrangements(kind, samples, seed, n_resamples)
-    draws, observed, _ = bound.run(task, count, None, functools.partial(explain_failure, bound, samples))
+    draws, observed, *_ = bound.run(task, count, None, functools.partial(explain_failure, bound, samples))
     warn_of_nan(observed)
     return conclude(observed, draws, samples, alternative, exact, _rounding(estimator, loaded))

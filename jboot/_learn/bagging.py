@@ -25,7 +25,7 @@ from jboot._run.run import Run
 from jboot._sampling.scheme import Scheme
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.model_trees import are_parameters
-from jboot._tracing.tasks import Task, cached_by_shape, compiled
+from jboot._tracing.tasks import Task, by_shape, compiled
 from jboot._tracing.traced import Outline, split
 
 
@@ -39,7 +39,6 @@ def _member(model: Model, run: Run, b: Index) -> tuple[list[Array], Scalar]:
     return [jnp.asarray(x) for x in split(params)[1]], _nan_if(has_failed(params))
 
 
-@cached_by_shape
 def _outline_of(model: Model, data: PyTree) -> Outline:
     return split(model.params(data))[0]
 
@@ -146,7 +145,7 @@ class Ensemble(Record):
             raise ValueError("This is a batch of ensembles, from vmap or simulate. Call its methods under jax.vmap.")
         x, count = self._like_training(x), self._n_members
         if aggregate == "mean":
-            (flags, _), (sums, times), _ = run_resamples(Task(_terms, self, x, out_of_bag=out_of_bag), count)
+            (flags, _), (sums, times), *_ = run_resamples(Task(_terms, self, x, out_of_bag=out_of_bag), count)
             pooled = safe_divide(sums, times, jnp.nan)
         else:
             values, counted, flags = map_resamples(Task(_prediction, self, x, out_of_bag=out_of_bag), count)
@@ -184,7 +183,7 @@ def bag(
     """
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     model, predictor = as_model(fit, None, seed, has_loss=False), as_function(predict, "predict")
-    run = run_for(seed, [model], data, scheme, count, "bag")
+    run, (model,) = run_for(seed, [model], data, scheme, count, "bag")
     stacks, flags = map_resamples(Task(_member, model, run), count)
     report_failed_fits(flags, model, run.samples.data)
-    return Ensemble(stacks, _outline_of(model, run.samples.data), predictor, run, count)
+    return Ensemble(stacks, by_shape(_outline_of, model, run.samples.data)[0], predictor, run, count)

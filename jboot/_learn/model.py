@@ -29,7 +29,7 @@ from jboot._tracing.models import row_losses
 from jboot._tracing.parameters import takes_any_arguments, weights_parameter
 from jboot._tracing.reads import by_column
 from jboot._tracing.steps import inputs_read
-from jboot._tracing.tasks import cached_by_shape, compiled
+from jboot._tracing.tasks import by_shape, compiled
 from jboot._tracing.traced import split
 
 
@@ -85,13 +85,12 @@ def _apparent_error(model: Model, data: PyTree) -> Scalar:
 
 
 def as_model(fit: Any, loss: Any, seed: Seed, has_loss: bool = True) -> Model:
-    function = as_function(fit, "fit", remembers=True)
+    function = as_function(fit, "fit")
     if weights_parameter(fit) is None and not takes_any_arguments(fit):
         raise TypeError(f"fit must be a weighted function, fit(data, weights), but {function} takes no weights.")
-    return Model(function, as_function(loss, "loss", remembers=True) if has_loss else None, seed_for(fit, seed))
+    return Model(function, as_function(loss, "loss") if has_loss else None, seed_for(fit, seed))
 
 
-@cached_by_shape
 def _leaves_read(model: Model, samples: Samples) -> list[bool]:
     *by_fit, reads_weights = inputs_read(jax.make_jaxpr(model.fitted_arrays)(samples.data, *samples.ones()))
     if any(by_fit) and not reads_weights:
@@ -108,16 +107,24 @@ def _fitted(model: Model, data: PyTree, weights: Weights) -> PyTree:
     return weighted_risk(model.refitted_losses(data, weights), weights)
 
 
-def run_for(seed: Seed, models: Sequence[Model], data: Any, scheme: Any, n_resamples: int, user: str) -> Run:
+def run_for(
+    seed: Seed, models: Sequence[Model], data: Any, scheme: Any, n_resamples: int, user: str
+) -> tuple[Run, list[Model]]:
+    """Also returns the models, holding their traces."""
+    traced = list(models)
+
     def reads(loaded: Loaded) -> IsRead:
-        each = [by_column(loaded.samples, _leaves_read(model, loaded.samples)) for model in models]
+        each = []
+        for i, model in enumerate(models):
+            flags, (traced[i], _) = by_shape(_leaves_read, model, loaded.samples)
+            each.append(by_column(loaded.samples, flags))
         return lambda i: any(flags[i] for flags in each)
 
     require_weights(scheme := as_scheme(scheme), user)
     run, loaded, is_read = prepare_draws(seed, load(data), [scheme], n_resamples, reads)
     if not loaded.warn_of_lost_digits(is_read):
         check_function_precision(functools.partial(_fitted, models[-1]), loaded, is_read)
-    return run
+    return run, traced
 
 
 def optimism_of(losses: Vector, weights: Weights) -> Scalar:

@@ -64,7 +64,8 @@ def resampling_penalty(
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     model = as_model(fit, loss, seed)
     scaling = options.choice("scaling", scaling, SCALINGS)
-    return _penalty(model, run_for(seed, [model], data, scheme, count, "resampling_penalty"), count, scaling)
+    run, (model,) = run_for(seed, [model], data, scheme, count, "resampling_penalty")
+    return _penalty(model, run, count, scaling)
 
 
 class Selection(Record):
@@ -118,8 +119,10 @@ def select(
         raise TypeError(
             f"models must be a dict of one or more names to pairs (fit, loss), but got {options.describe(models)}."
         )
-    named = {name: as_model(fit, loss, seed) for name, (fit, loss) in models.items()}
-    run = run_for(seed, list(named.values()), data, scheme, count, "select")
+    run, traced = run_for(
+        seed, [as_model(fit, loss, seed) for fit, loss in models.values()], data, scheme, count, "select"
+    )
+    named = dict(zip(models, traced, strict=True))
     risk = {name: model.apparent_error(run.samples.data) for name, model in named.items()}
     require_concrete(list(risk.values()), "select")
     penalty = {name: _penalty(model, run, count, "unbiased", f"fits of {name!r}") for name, model in named.items()}

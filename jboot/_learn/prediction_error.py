@@ -108,10 +108,10 @@ def bootstrap_error(key: Key, fit: Any, loss: Any, data: Any, n_resamples: int =
     """
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     model = as_model(fit, loss, seed)
-    run = run_for(seed, [model], data, None, count, "bootstrap_error")
+    run, (model,) = run_for(seed, [model], data, None, count, "bootstrap_error")
     data, (n,) = run.samples.data, run.samples.sizes
     apparent = model.apparent_error(data)
-    optimisms, (sums, times), _ = run_resamples(Task(_in_and_out_of_bag, model, run), count)
+    optimisms, (sums, times), *_ = run_resamples(Task(_in_and_out_of_bag, model, run), count)
     report_failed_fits(optimisms, model, data)
     report_never_out(times, "are left out of the out-of-bag error")
     mismatched = map_resamples(Task(_mismatched_risk, model, data, seed), min(n, count)) if is_pair(data) else None

@@ -18,7 +18,6 @@ from jboot._inputs.precision import cast_could_matter, sums_could_wrap, widen
 from jboot._run.run import Run
 from jboot._sampling.scheme import Observed
 from jboot._schemes.exchangeable import Efron
-from jboot._tracing.function import with_functions
 
 _RESAMPLES = 16
 _TOLERATED = 0.1  # standard errors
@@ -27,9 +26,7 @@ _NOISE_RATIO = 1e7  # rounding is 5e8 times coarser in 32 bits, so a spread that
 
 def _values(run: Run) -> np.ndarray:
     """The estimate, above a few replicates."""
-    found = with_functions(run, readings={}, remembers=True).replicates(
-        _RESAMPLES, Execution(progress=False), lambda _: None
-    )
+    found = run.replicates(_RESAMPLES, Execution(progress=False), lambda _: None)
     return np.vstack([ravel_on_host(found.estimate), ravel_on_host(found.replicates, 1)]).astype(float)
 
 

@@ -19,13 +19,11 @@ from jboot._run.run import Run
 from jboot._sampling.sampler import Sampler
 from jboot._sampling.scheme import Observed, Scheme, check_scheme
 from jboot._schemes.exchangeable import Efron
-from jboot._tracing.function import with_functions
 from jboot._tracing.reads import lazily_read
 
 
 def as_scheme(scheme: Any) -> Scheme:
-    """A copy for one call into jboot, which reads the scheme's functions as they are now."""
-    return Efron() if scheme is None else with_functions(check_scheme(scheme), remembers=True)
+    return Efron() if scheme is None else check_scheme(scheme)
 
 
 def as_schemes(scheme: Any, n_samples: int, independent: bool) -> list[Scheme]:

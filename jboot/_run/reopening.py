@@ -1,6 +1,7 @@
 """A run that a result has kept is taken up again: in its own precision, and with its functions as they were."""
 
 import contextlib
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -13,14 +14,23 @@ from jboot._driver.plan import Execution
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.moments import deviation
 from jboot._run.run import Run
-from jboot._tracing.function import functions_in, with_functions
+from jboot._tracing.function import Function, map_functions
+from jboot._tracing.traced import Signature, Traced, same_constants
 
 _COMPARED = 1000  # replicates, from whose spread comes the tolerance for a changed function
 
 
-def kept(run: Run) -> Run:
-    """With its functions as they have been read, for a result to hold."""
-    return with_functions(run, remembers=False, kept=True, in_doubt=False)
+def _as_it_was(function: Function, doubts: list[Function], signature: Signature) -> Traced:
+    """A trace that the function lacks. It joins `doubts` unless its first trace shows that it has not changed."""
+    fresh = function.trace_now(signature)
+    for then in function.traces[:1]:
+        now = function.trace_now(then.computation.signature)
+        if now.computation == then.computation and same_constants(now, fresh):
+            return fresh._replace(constants=then.constants)  # it reads the same arrays, so the kept copies serve
+        if now.computation == then.computation and same_constants(now, then):
+            return fresh
+    doubts.append(function)
+    return fresh
 
 
 @contextlib.contextmanager
@@ -28,9 +38,9 @@ def reopened(run: Run, then: Distribution) -> Iterator[Run]:
     """For one later pass, in the precision of the first. It warns if a function has changed since."""
     wide = jax.tree.leaves(then.estimate)[0].dtype == np.float64
     with jax.enable_x64(wide) if is_eager() and wide != jax_option("jax_enable_x64") else contextlib.nullcontext():
-        own = with_functions(run, remembers=True)
-        yield own
-        if not run.estimator.statistic.stays_as_it_ran or any(function.in_doubt for function in functions_in(own)):
+        doubts: list[Function] = []
+        yield map_functions(lambda f: f._replace(tracer=functools.partial(_as_it_was, f, doubts)), run)
+        if doubts or not run.estimator.statistic.stays_as_it_ran:
             _warn_if_changed(run, then)
 
 
@@ -38,9 +48,9 @@ def _warn_if_changed(run: Run, then: Distribution) -> None:
     """Runs the functions, as they are now, on the sample and on the first resample."""
     if not is_eager():
         return
-    found = with_functions(run, readings={}, remembers=True, kept=False).estimates(1, Execution(progress=False))
+    estimate, first, _ = map_functions(lambda f: f._replace(traces=()), run).estimates(1, Execution(progress=False))
     replicates = ravel_on_host(then.replicates, 1)[:_COMPARED]
-    now = np.vstack([ravel_on_host(found.estimate), ravel_on_host(found.replicates, 1)])
+    now = np.vstack([ravel_on_host(estimate), ravel_on_host(first, 1)])
     before = np.vstack([ravel_on_host(then.estimate), replicates[0]])
     with np.errstate(all="ignore"):  # an iterative fit may end a little differently in another batch
         slack = 0.01 * finite_or_zero(deviation(replicates.T)[:, 0]) + 100 * epsilon() * np.abs(before)

@@ -12,7 +12,7 @@ import numpy as np
 from jboot._core.alerts import warn
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
-from jboot._core.types import Index, Seed, Weights
+from jboot._core.types import Index, PyTree, Seed, Weights
 from jboot._driver.plan import Execution
 from jboot._estimator.estimator import Check, Estimates, Estimator
 from jboot._estimator.info import RunInfo, expansion_for
@@ -65,11 +65,12 @@ class Run(Record):
         draw = Task(Run._drawn, self._replace(estimator=None), np.int32(first), form=form)
         return self.estimator.run(draw, count, execution, check, first)
 
-    def estimates(self, count: int, execution: Execution | None = None, first: int = 0) -> Estimates:
-        """The replicates and the estimate, or an error that says why a built-in model has none."""
-        return self.replicates(
+    def estimates(self, count: int, execution: Execution | None = None, first: int = 0) -> tuple[PyTree, PyTree, "Run"]:
+        """The estimate, the replicates, and this run as it ran. If a built-in model fails, an error says why."""
+        found = self.replicates(
             count, execution, functools.partial(explain_failure, self.estimator, self.samples), first
         )
+        return found.estimate, found.replicates, found.draw.arguments[0]._replace(estimator=found.estimator)
 
     @property
     def designs(self) -> tuple[Design, ...]:

@@ -26,7 +26,7 @@ from jboot._sampling.sampler import GUARDED, Default, Draw, Sampler
 from jboot._sampling.scheme import Observed
 from jboot._schemes.exchangeable import ExchangeableScheme
 from jboot._tracing.function import AnyFunction, as_function
-from jboot._tracing.reads import warn_unless_random
+from jboot._tracing.reads import checked_random
 from jboot._tracing.tasks import Task
 
 _NEVER = -46  # the log of a chance too small to provide for
@@ -204,13 +204,13 @@ class Exchangeable(ExchangeableScheme):
 
     def _prepare(self, observed: Observed) -> Sampler:
         n, count = observed.n, max(100, 1_000_000 // observed.n)
-        task = Task(_moments_of_draw, self, as_seed(0), n=n)
+        scheme = self._replace(draw=checked_random(self.draw, "draw", fixed=(n,)))
+        task = Task(_moments_of_draw, scheme, as_seed(0), n=n)
         moments = map_resamples(task, count, Execution(progress=False)).mean(axis=0)
         if is_concrete(moments) and not moments[0] > 0:
             cause = "always equal" if moments[0] == 0 else "negative, NaN or all zero"
             raise ValueError(f"draw must return random non-negative weights, but they are {cause}.")
-        warn_unless_random(self.draw, "draw", fixed=(n,))
-        return _sampler_of(self._replace(_moments=moments), n, moments[0])
+        return _sampler_of(scheme._replace(_moments=moments), n, moments[0])
 
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
         _, mean, square = self._moments

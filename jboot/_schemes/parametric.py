@@ -15,7 +15,7 @@ from jboot._sampling.design import Design
 from jboot._sampling.sampler import Draw, Sampler
 from jboot._sampling.scheme import Observed, Scheme
 from jboot._tracing.function import AnyFunction, as_function
-from jboot._tracing.reads import warn_unless_random
+from jboot._tracing.reads import checked_random
 from jboot._tracing.tasks import Task
 
 
@@ -38,8 +38,9 @@ class Parametric(Scheme):
         self._set(simulate=as_function(simulate, "simulate"))
 
     def _prepare(self, observed: Observed) -> Sampler:
-        warn_unless_random(self.simulate, "simulate", observed.data)
-        task = Task(Parametric._resample, self)
+        task = Task(
+            Parametric._resample, self._replace(simulate=checked_random(self.simulate, "simulate", observed.data))
+        )
         return Sampler(repr(self), Design(observed.n), draw_data=task, size=observed.n, reads_values=True)
 
     def _reads(self, data: PyTree) -> PyTree:

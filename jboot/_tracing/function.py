@@ -1,127 +1,56 @@
-"""A user's function as a pytree: its traces are the structure, and the arrays that they closed over the leaves.
-
-No compiled program ever calls the Python function. It is traced with a `StandIn` in the function's place, which
-replays a reading or else reports the one it lacks. See `analyse`.
-"""
+"""A user's function as a pytree: the traces that it holds are the structure, and their constants the leaves."""
 
 import functools
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Self
 
 import jax
 
 from jboot._core.caches import F
+from jboot._core.records import Record, static
 from jboot._core.types import PyTree
 from jboot._inputs.options import describe
 from jboot._tracing.fingerprint import Hashed
 from jboot._tracing.hints import ESTIMATOR, hinting
-from jboot._tracing.traced import Reading, Signature, read, same_constants, split
+from jboot._tracing.traced import Signature, Traced, split, trace
 
 
-class UnreadError(Exception):
-    """Stand-ins were called with arguments for which they have no reading."""
+class Function(Record):
+    """For a signature that it holds no trace of, it is traced afresh at every use, which is always right.
 
-    def __init__(self, *lacking: tuple[int, Signature]) -> None:
-        self.lacking = lacking  # each one's number, and the signature
-
-
-class Traceable:
-    """What a function and its stand-in share."""
-
-    readings: dict[Signature, Reading]
-
-    def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
-
-    def _flatten(self) -> tuple[list[Any], tuple[Any, ...]]:
-        fields = tuple(item for item in vars(self).items() if item[0] != "readings")
-        computations = tuple((signature, reading.computation) for signature, reading in self.readings.items())
-        return [reading.constants for reading in self.readings.values()], (fields, computations)
-
-    @classmethod
-    def _unflatten(cls, structure: tuple[Any, ...], constants: Any) -> Self:
-        fields, computations = structure
-        built = object.__new__(cls)
-        vars(built).update(fields)
-        built.readings = {
-            s: Reading(computation, own) for (s, computation), own in zip(computations, constants, strict=True)
-        }
-        return built
-
-    def _replace(self, **changes: Any) -> Self:
-        built = object.__new__(type(self))
-        vars(built).update(vars(self) | {"readings": dict(self.readings)} | changes)
-        return built
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        outline, arrays = split((arguments, keywords))
-        signature = Signature.of(outline, arrays)
-        return self.having_read(signature).readings[signature].replay(arrays)
-
-    def having_read(self, signature: Signature) -> Self:
-        raise NotImplementedError
-
-
-class StandIn(Traceable):
-    """The function with this `number` among a task's, as a cached program sees it."""
-
-    def __init__(self, number: int, readings: dict[Signature, Reading]) -> None:
-        self.number, self.readings = number, readings
-
-    def having_read(self, signature: Signature) -> Self:
-        if signature not in self.readings:
-            raise UnreadError((self.number, signature))
-        return self
-
-
-class Function(Traceable):
-    """By default it is read afresh at every use, which is always right.
-
-    A copy that `remembers` serves one call into jboot, and is read once for each signature. A `Result` then
-    holds it as `kept`. A later pass that needs a signature it lacks has to read it again, and sets `in_doubt`
-    unless its trace shows that it has not changed.
+    Whoever wants it as it was, such as a result, keeps a copy that holds the traces.
     """
 
-    def __init__(self, function: Any, name: str, remembers: bool = False, kept: bool = False) -> None:
-        self._source, self.name, self.remembers, self.kept = Hashed(function), name, remembers, kept
-        self.in_doubt, self.readings = False, {}
+    source: Hashed = static()
+    name: str = static()  # for errors
+    traces: tuple[Traced, ...] = ()
+    tracer: Callable[[Signature], Traced] | None = static(default=None)  # in the place of `trace_now`
 
     @property
     def python(self) -> Callable[..., Any]:
-        return self._source.value
+        return self.source.value
 
-    def _read(self, signature: Signature) -> Reading:
+    def trace_now(self, signature: Signature) -> Traced:
         with hinting(self.name, self.python if self.name == ESTIMATOR else None):
-            return read(self.python, signature)
+            return trace(self.python, signature)
 
-    def _read_again(self, signature: Signature) -> tuple[Reading, bool]:
-        """A reading for a kept function, and whether it is certainly of the function as it was."""
-        fresh = self._read(signature)
-        if not self.readings:
-            return fresh, False
-        first_signature, then = next(iter(self.readings.items()))
-        now = self._read(first_signature)
-        if now.computation != then.computation:
-            return fresh, False
-        if same_constants(now, fresh):  # it reads the same arrays at this shape, so the kept copies serve
-            return fresh._replace(constants=then.constants), True
-        return fresh, same_constants(now, then)
+    def trace_for(self, signature: Signature) -> Traced:
+        held = next((traced for traced in self.traces if traced.computation.signature == signature), None)
+        return held or (self.tracer or self.trace_now)(signature)
 
-    def having_read(self, signature: Signature) -> Self:
-        if signature in self.readings:
-            return self
-        reading, certain = self._read_again(signature) if self.kept else (self._read(signature), True)
-        function = self if self.remembers else self._replace()
-        function.readings[signature] = reading
-        function.in_doubt |= not certain
-        return function
+    def holding(self, traces: Iterable[Traced]) -> "Function":
+        return self._replace(traces=(*self.traces, *traces))
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        outline, arrays = split((arguments, keywords))
+        return self.trace_for(Signature.of(outline, arrays))(arrays)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Function, (self.python, self.name, False, self.kept)  # traces do not pickle
+        return Function, (self.source, self.name)  # traces do not pickle
 
     def __deepcopy__(self, memo: Any) -> Self:
-        return self._replace()
+        return self
 
     def __repr__(self) -> str:
         return _name_of(self.python)
@@ -182,23 +111,17 @@ def require_callable(function: Any, name: str) -> None:
         raise TypeError(f"{name} must be a function, but got {describe(function)}.")
 
 
-def as_function(function: Any, name: str, remembers: bool = False) -> AnyFunction:
-    """Only a wrapper that dies with the call into jboot may remember."""
+def as_function(function: Any, name: str) -> AnyFunction:
     require_callable(function, name)
-    return FixedFunction(function, name) if _is_built_in(function) else Function(function, name, remembers)
+    return FixedFunction(function, name) if _is_built_in(function) else Function(Hashed(function), name)
 
 
-def is_traceable(node: Any) -> bool:
-    return isinstance(node, Traceable)
+def is_function(node: Any) -> bool:
+    return type(node) is Function
 
 
-def functions_in(tree: PyTree) -> list[Function]:
-    return [node for node in jax.tree.leaves(tree, is_leaf=is_traceable) if isinstance(node, Function)]
-
-
-def with_functions(tree: PyTree, **changes: Any) -> PyTree:
-    """The tree with a copy of each function, changed as given."""
-    nodes, structure = jax.tree.flatten(tree, is_leaf=is_traceable)
-    if not any(isinstance(node, Function) for node in nodes):
+def map_functions(change: Callable[[Function], Function], tree: PyTree) -> PyTree:
+    nodes, structure = jax.tree.flatten(tree, is_leaf=is_function)
+    if not any(map(is_function, nodes)):
         return tree
-    return jax.tree.unflatten(structure, [x._replace(**changes) if isinstance(x, Function) else x for x in nodes])
+    return jax.tree.unflatten(structure, [change(x) if is_function(x) else x for x in nodes])

@@ -12,7 +12,7 @@ from jboot._inputs.loading import IsRead
 from jboot._inputs.text import columns_of, is_non_numeric
 from jboot._tracing.function import AnyFunction
 from jboot._tracing.steps import inputs_read
-from jboot._tracing.tasks import Task, cached_by_shape
+from jboot._tracing.tasks import Task, by_shape
 
 
 def by_column(data: PyTree, flags: Iterable[bool]) -> list[bool]:
@@ -21,7 +21,6 @@ def by_column(data: PyTree, flags: Iterable[bool]) -> list[bool]:
     return [bool(jax.tree.leaves(column)) and next(remaining) for column in columns_of(data)]
 
 
-@cached_by_shape
 def _reads_its_key(task: Task) -> bool:
     return any(inputs_read(jax.make_jaxpr(lambda key: task(key))(jax.random.key(0, impl="threefry2x32"))))
 
@@ -30,10 +29,12 @@ def _call_with_key(function: AnyFunction, arguments: tuple[Any, ...], key: Any, 
     return function(key, *arguments, *fixed)
 
 
-def warn_unless_random(function: AnyFunction, name: str, *arguments: Any, fixed: tuple[Any, ...] = ()) -> None:
-    """For `function(key, *arguments, *fixed)`. What NumPy draws while it is traced is a constant."""
-    if not _reads_its_key(Task(_call_with_key, function, arguments, fixed=fixed)):
+def checked_random(function: Any, name: str, *arguments: Any, fixed: tuple[Any, ...] = ()) -> AnyFunction:
+    """`function(key, *arguments, *fixed)`, holding its trace. What NumPy draws while it is traced is a constant."""
+    reads_key, (task,) = by_shape(_reads_its_key, Task(_call_with_key, function, arguments, fixed=fixed))
+    if not reads_key:
         warn(f"{name} never reads its key, so all its draws are the same. Draw with jax.random, not with NumPy.")
+    return task.arguments[0]
 
 
 def lazily_read(function: Callable[[Any], Any], data: Any) -> IsRead:

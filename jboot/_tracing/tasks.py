@@ -1,7 +1,9 @@
 """Work that may call users' functions, and the cache that keys it on what they compute."""
 
 import functools
+import itertools
 import math
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar, cast
 
@@ -12,9 +14,9 @@ from jboot._core.compiler import Effort, compiler_options
 from jboot._core.records import Record, static
 from jboot._core.tracing import is_debugging, is_eager, jax_option, library_call
 from jboot._core.types import PyTree
-from jboot._tracing.function import StandIn, UnreadError, is_traceable
+from jboot._tracing.function import is_function
 from jboot._tracing.marks import Mark, marked
-from jboot._tracing.traced import Signature
+from jboot._tracing.traced import Signature, Traced
 
 T = TypeVar("T")
 
@@ -36,17 +38,13 @@ class Task(Record):
 
 
 class Shapes(NamedTuple):
-    """A pytree with a stand-in for each function, and with only the types of its arrays."""
+    """A pytree with only the traces of its functions, and only the types of its arrays."""
 
     structure: Any
     avals: tuple[Any, ...]
 
     def around(self, leaves: Any) -> PyTree:
         return jax.tree.unflatten(self.structure, leaves)
-
-
-class _Unread(NamedTuple):
-    lacking: tuple[tuple[int, Signature], ...]
 
 
 def _jax_settings() -> Hashable:
@@ -56,49 +54,87 @@ def _jax_settings() -> Hashable:
 
 
 @cached
-def _attempt(analysis: Callable[..., Any], shapes: Shapes, options: tuple[Any, ...], settings: Hashable) -> Any:
+def _entry(*key: Hashable) -> dict[str, Any]:
+    """Starts empty. It comes to hold an analysis's "outcome", or else the trace that is "wanted" before that."""
+    return {}
+
+
+def _leaves(nodes: list[Any]) -> list[Any]:
+    return [leaf for x in nodes for leaf in ([c for t in x.traces for c in t.constants] if is_function(x) else [x])]
+
+
+def _explore(analysis: Callable[[Shapes], T], structure: Any, nodes: list[Any]) -> tuple[T, list[tuple[int, Traced]]]:
+    """Also returns the traces that it turned out to need, in order, each with its function's place among the nodes."""
+    sources = dict(enumerate(nodes))
+    found: dict[tuple[int, Signature], Traced] = {}
+
+    def tracer(i: int, signature: Signature) -> Traced:
+        if (i, signature) not in found:
+            found[i, signature] = sources[i].trace_for(signature)
+        return found[i, signature]
+
+    detached = [
+        x._replace(source=None, tracer=functools.partial(tracer, i)) if is_function(x) else x
+        for i, x in sources.items()
+    ]
+    leaves, whole = jax.tree.flatten(jax.tree.unflatten(structure, detached))
     try:
-        return analysis(shapes, *options)
-    except UnreadError as unread:
-        return _Unread(unread.lacking)
+        return analysis(Shapes(whole, tuple(map(jax.typeof, leaves)))), [(i, x) for (i, _), x in found.items()]
+    finally:
+        sources.clear()  # what is cached must neither call the user's code nor keep it alive
 
 
-def analyse(analysis: Callable[..., T], tree: PyTree, *options: Hashable) -> tuple[T, list[Any]]:
-    """`analysis(shapes of the tree, *options)`, from a cache, and the arrays that those shapes stand for.
+def analyse(analysis: Callable[..., T], tree: PyTree, *options: Hashable) -> tuple[T, list[Any], PyTree]:
+    """`analysis(shapes, *options)` from a cache, the arrays of those shapes, and the tree with the traces it used.
 
-    The analysis traces with stand-ins. Where one lacks a reading, the function is read here, outside every
-    cache, and the analysis is tried again. The cache remembers that too, so a repeated call traces nothing but
-    the user's functions.
+    The cache is keyed on what the tree's functions compute. It remembers with which signatures the analysis calls
+    them, so a repeated call traces those functions and nothing else.
     """
-    nodes, structure = jax.tree.flatten(tree, is_leaf=is_traceable)
-    places = [i for i, node in enumerate(nodes) if is_traceable(node)]
-    while True:
-        leaves, detached = nodes, structure
-        if places:
-            stand_ins = {i: StandIn(i, nodes[i].readings) for i in places}
-            replaced = jax.tree.unflatten(structure, [stand_ins.get(i, x) for i, x in enumerate(nodes)])
-            leaves, detached = jax.tree.flatten(replaced)
-        outcome = _attempt(analysis, Shapes(detached, tuple(map(jax.typeof, leaves))), options, _jax_settings())
-        if not isinstance(outcome, _Unread):
-            return outcome, leaves
-        for number, signature in outcome.lacking:
-            nodes[number] = nodes[number].having_read(signature)
+    nodes, structure = jax.tree.flatten(tree, is_leaf=is_function)
+    places, settings, grew = [i for i, node in enumerate(nodes) if is_function(node)], _jax_settings(), False
+
+    def entry() -> dict[str, Any]:
+        held = tuple((i, *(traced.computation for traced in nodes[i].traces)) for i in places)
+        return _entry(
+            analysis, options, settings, structure, held, *map(jax.typeof, _leaves(nodes) if places else nodes)
+        )
+
+    while "outcome" not in (current := entry()):
+        if "wanted" in current:
+            i, signatures = current["wanted"]
+            nodes[i], grew = nodes[i].holding(map(nodes[i].trace_for, signatures)), True
+            continue
+        outcome, found = _explore(lambda shapes: analysis(shapes, *options), structure, nodes)
+        for i, calls in itertools.groupby(found, operator.itemgetter(0)):
+            traces = [traced for _, traced in calls]
+            entry()["wanted"] = i, [traced.computation.signature for traced in traces]
+            if any(traced.computation.signature.mesh != jax.sharding.get_abstract_mesh() for traced in traces):
+                break  # a trace made inside `shard_map` would not be the one that the next call makes
+            nodes[i], grew = nodes[i].holding(traces), True
+        else:
+            if not any(traced.constants for _, traced in found):  # else they have to become arguments first
+                entry()["outcome"] = outcome
+    return (
+        current["outcome"],
+        _leaves(nodes) if places else nodes,
+        jax.tree.unflatten(structure, nodes) if grew else tree,
+    )
 
 
-def cached_by_shape(function: F) -> F:
-    """For a function of the types of its arguments. It gets them as tracers, and must return none."""
+def _by_shape(shapes: Shapes, function: Callable[..., T]) -> T:
+    found = []
+    jax.make_jaxpr(lambda *leaves: found.append(function(*shapes.around(leaves))))(*shapes.avals)
+    return found[0]
 
-    def analysis(shapes: Shapes) -> Any:
-        found = []
-        jax.make_jaxpr(lambda *leaves: found.append(function(*shapes.around(leaves))))(*shapes.avals)
-        return found[0]
 
-    @functools.wraps(function)
-    @library_call
-    def call(*arguments: PyTree) -> Any:
-        return analyse(analysis, arguments)[0]
+@library_call
+def by_shape(function: Callable[..., T], *arguments: PyTree) -> tuple[T, tuple[PyTree, ...]]:
+    """A function of the types of its arguments, from a cache. It gets them as tracers, and must return none.
 
-    return cast(F, call)
+    Also returns the arguments, holding the traces that it made of their functions.
+    """
+    value, _, traced = analyse(_by_shape, arguments, function)
+    return value, traced
 
 
 def as_own_call(function: Callable[[list[Any]], T], name: str) -> Callable[[list[Any]], T]:
@@ -117,8 +153,8 @@ class _Jitted:
         self._run = as_own_call(lambda leaves: shapes.around(leaves)(), name)
         self.nested = jax.jit(self._run)
         self._small = sum(math.prod(aval.shape) for aval in shapes.avals) < _FEW_CELLS
-        if any(map(is_traceable, jax.tree.leaves(shapes.around(shapes.avals), is_leaf=is_traceable))):
-            self.nested.trace(list(shapes.avals))  # so as to meet now any reading that is lacking
+        if any(map(is_function, jax.tree.leaves(shapes.around(shapes.avals), is_leaf=is_function))):
+            self.nested.trace(list(shapes.avals))  # so as to meet now every call of a user's function
 
     @functools.cached_property
     def outermost(self) -> Callable[..., PyTree]:
@@ -133,7 +169,7 @@ def compiled(function: F) -> F:
     @functools.wraps(function)
     @library_call
     def call(*arguments: PyTree, **settings: Any) -> PyTree:
-        jitted, leaves = analyse(_Jitted, Task(function, *arguments, **settings))
+        jitted, leaves, _ = analyse(_Jitted, Task(function, *arguments, **settings))
         return (jitted.outermost if is_eager() else jitted.nested)(leaves)
 
     return cast(F, call)

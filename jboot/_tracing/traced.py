@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jboot._core.records import Record, static
 from jboot._core.tracing import is_concrete, jax_option
 from jboot._core.types import PyTree
 from jboot._tracing.fingerprint import Fingerprint, Hashed, fingerprint
@@ -64,6 +65,7 @@ class Signature(NamedTuple):
 class Computation:
     """Equal to any other with the same steps."""
 
+    signature: Signature
     key: Fingerprint
     returns: Outline
     inputs: Sequence[Slot] = dataclasses.field(compare=False)  # the constants, and then the arguments
@@ -71,17 +73,19 @@ class Computation:
     outputs: Sequence[Value] = dataclasses.field(compare=False)
 
 
-class Reading(NamedTuple):
-    computation: Computation
+class Traced(Record):
+    """A function as it was at one moment, for one signature. As a pytree, its leaves are what it closed over."""
+
+    computation: Computation = static()
     constants: Sequence[Any]
 
-    def replay(self, arrays: Sequence[Any]) -> PyTree:
-        traced = self.computation
-        known = dict(zip(traced.inputs, [*self.constants, *arrays], strict=True))
-        return traced.returns.around(evaluate(traced.steps, known, traced.outputs))
+    def __call__(self, arrays: Sequence[Any]) -> PyTree:
+        own = self.computation
+        known = dict(zip(own.inputs, [*self.constants, *arrays], strict=True))
+        return own.returns.around(evaluate(own.steps, known, own.outputs))
 
 
-def same_constants(first: Reading, second: Reading) -> bool:
+def same_constants(first: Traced, second: Traced) -> bool:
     def same(x: Any, y: Any) -> bool:
         comparable = (
             isinstance(x, np.ndarray) and isinstance(y, np.ndarray) and (x.shape, x.dtype) == (y.shape, y.dtype)
@@ -125,7 +129,7 @@ def _as_array(leaf: Any) -> Any:
     )
 
 
-def read(function: Callable[..., Any], signature: Signature) -> Reading:
+def trace(function: Callable[..., Any], signature: Signature) -> Traced:
     """Traces the function as it is now."""
     outlines = []
 
@@ -140,4 +144,6 @@ def read(function: Callable[..., Any], signature: Signature) -> Reading:
         outputs = snapshot.inline(jax.make_jaxpr(on_arrays)(*signature.avals), arguments)
         inputs = [*snapshot.constants, *arguments]
         key = fingerprint(inputs, snapshot.steps, outputs)
-    return Reading(Computation(key, outlines[0], inputs, snapshot.steps, outputs), list(snapshot.constants.values()))
+    return Traced(
+        Computation(signature, key, outlines[0], inputs, snapshot.steps, outputs), list(snapshot.constants.values())
+    )

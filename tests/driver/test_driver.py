@@ -40,7 +40,7 @@ def outer_products(x, b):
 @pytest.mark.parametrize("batch_size", [None, 1, 4, 100])
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
 def test_stacks_and_sums_whatever_the_batch(batch_size, transform):
-    stacked, total, _ = transform(lambda x: run_resamples(Task(multiples, x), 11, Execution(batch_size)))(FIVE[::-1])
+    stacked, total, *_ = transform(lambda x: run_resamples(Task(multiples, x), 11, Execution(batch_size)))(FIVE[::-1])
     close(stacked["multiple"], np.arange(11)[:, None] * FIVE[::-1])
     close(total, 55 * FIVE)
 

@@ -33,7 +33,7 @@ def shifted(x, b):
 @pytest.mark.parametrize("count", [100, 1000], ids=["one batch each", "several"])
 def test_threads_cover_each_resample_once(count):
     assert plan_for(Task(shifted, LONG), count, THREE_CORES).n_threads == 3
-    stacked, total, _ = run_resamples(Task(shifted, LONG), count)
+    stacked, total, *_ = run_resamples(Task(shifted, LONG), count)
     assert stacked.dtype == np.float64  # a setting of this thread alone
     close(stacked, 2 + np.arange(count))
     close(total, count * LONG + count * (count - 1) / 2)

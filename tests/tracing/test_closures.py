@@ -145,8 +145,9 @@ def test_a_pass_that_must_read_the_function_again_says_if_it_has_changed(keep):
     expected = run(jnp.mean).interval(0.5)
     close(result.interval(0.5), expected)
     result._run.estimator.function.python.power = 3
+    close(result.interval(0.5), expected)  # that pass was kept
     with pytest.warns(jboot.BootstrapWarning, match="changed"):
-        result.interval(0.5)
+        copy.copy(result).interval(0.5)
 
 
 def test_a_host_function_that_has_changed():
@@ -177,3 +178,17 @@ def test_clearing_jaxs_caches_frees_closures():
 def test_an_experiment_that_ignores_its_key_warns():
     with pytest.warns(jboot.BootstrapWarning, match="never reads its key"):
         jboot.simulate(0, lambda key: 1.0, 3)
+
+
+@pytest.mark.parametrize("unit", [1.0, np.ones(30)], ids=["no constants", "constants"])
+def test_a_call_traces_the_users_function_once_and_the_result_keeps_that_trace(unit):
+    calls = []
+
+    def estimator(x, weights):
+        calls.append(1)
+        return mean(x * unit, weights)
+
+    for count in (1, 2):
+        result = run(estimator)
+        result.extend(5).interval(0.5)
+        assert len(calls) == count
