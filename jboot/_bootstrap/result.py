@@ -10,7 +10,7 @@ from jax import Array
 from jboot._core.alerts import warn
 from jboot._core.numerics import count_components, float_dtype, ravel_on_host
 from jboot._core.records import Record, static
-from jboot._core.tracing import is_concrete, is_eager, library_call, require_concrete, to_device
+from jboot._core.tracing import constant, is_concrete, is_eager, library_call, require_concrete, to_device
 from jboot._core.types import PyTree
 from jboot._estimator.info import RunInfo
 from jboot._estimator.mapped import Mapped, map_values, stretched
@@ -85,6 +85,8 @@ class Result(Record):
 
     def _named(self, labels: Sequence[Any]) -> "Result":
         """`labels` has, for each leaf, names for its entries or None."""
+        if not labels:
+            return self
         own = tuple(None if names is None else tuple(map(as_text, names)) for names in labels)
         return self._replace(_info=self._info._replace(labels=own))
 
@@ -336,5 +338,5 @@ def make_result(estimate: PyTree, replicates: PyTree, scale: Any, info: RunInfo,
         run.estimator.report(info, estimate, replicates)
     if is_concrete((scale, estimate)) and (np.asarray(scale) != 1).any() and np.isinf(ravel_on_host(estimate)).any():
         warn("The estimate is infinite, so the replicates cannot be rescaled about it. Use a scale of 1.")
-    constant = scale.astype(float_dtype()) if isinstance(scale, Array) else to_device(np.asarray(scale, float_dtype()))
-    return Result(estimate, replicates, constant, info, run)
+    scale = scale.astype(float_dtype()) if isinstance(scale, Array) else constant(scale, float_dtype())
+    return Result(estimate, replicates, scale, info, run)

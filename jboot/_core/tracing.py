@@ -6,9 +6,10 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from jboot._core.caches import F
+from jboot._core.caches import F, cached
 from jboot._core.callbacks import original_error
 
 with jax.core.eval_context():
@@ -27,13 +28,34 @@ def is_on_host(leaf: Any) -> bool:
     """Whether NumPy can read a concrete value in place."""
     if not isinstance(leaf, jax.Array):
         return True
-    devices: set[Any] = leaf.sharding.device_set
-    return len(devices) == 1 and leaf.is_fully_addressable and next(iter(devices)).platform == "cpu"
+    return _is_one_cpu(leaf.sharding)
+
+
+@cached
+def _is_one_cpu(sharding: Any) -> bool:
+    return (
+        sharding.num_devices == 1
+        and sharding.is_fully_addressable
+        and next(iter(sharding.device_set)).platform == "cpu"
+    )
 
 
 def to_device(tree: Any, device: Any = None) -> Any:
     """`asarray` would compile, and under a trace `device_put` would stay in the program."""
     return jax.device_put(tree, device) if is_eager() else jax.tree.map(jnp.asarray, tree)
+
+
+def constant(value: Any, dtype: Any) -> jax.Array:
+    """As `to_device`. The commonest number is sent once, since that takes a tenth of a small call."""
+    is_one = np.ndim(value) == 0 and value == 1 and is_eager() and jax.sharding.get_abstract_mesh().empty
+    if is_one and not (one := _one(dtype, jax_option("jax_default_device"))).is_deleted():  # it may be donated
+        return one
+    return to_device(np.asarray(value, dtype))
+
+
+@cached
+def _one(dtype: Any, default_device: Any) -> jax.Array:
+    return jax.device_put(np.ones((), dtype))
 
 
 def is_eager() -> bool:

@@ -103,7 +103,7 @@ def run_on_threads(
     target = where.device if where.committed else None
     if plan.batch_size == count:
         part, once = _one_batch(program, count, plan.effort, where.device)(arguments)
-        jax.block_until_ready(jax.tree.leaves(part)[0])  # a host function's error must arrive here
+        jax.tree.leaves(part)[0].block_until_ready()  # a host function's error must arrive here
         check(once)
         outputs = Outputs(part.stacked, part.summed, once)
         return None if _is_flagged(part) else outputs if target is None else jax.device_put(outputs, target)

@@ -140,8 +140,8 @@ def _convert(value: Any, name: str) -> PyTree:
 
 def as_columns(data: Any, name: str = "data") -> PyTree:
     """A pytree of NumPy or JAX arrays, and of `NonNumeric` columns. The caller's objects are only read."""
-    if isinstance(data, jax.Array):
-        return data
+    if isinstance(data, jax.Array | np.ndarray):
+        return _convert(data, name)
 
     def convert(path: Any, leaf: Any) -> PyTree:
         return leaf if isinstance(leaf, NonNumeric) else _convert(leaf, name + jax.tree_util.keystr(path))

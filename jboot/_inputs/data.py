@@ -9,7 +9,7 @@ import numpy as np
 
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.records import Record, static
-from jboot._core.tracing import is_concrete, is_on_host, to_device
+from jboot._core.tracing import is_on_host, to_device
 from jboot._core.types import PyTree, Weights
 from jboot._inputs import options
 
@@ -71,10 +71,12 @@ def check_rows(sample: PyTree, name: str, least: int = 2) -> int:
 
 
 def rows_with_nan(leaf: Any) -> np.ndarray | None:
-    if not is_concrete(leaf) or not leaf.size or not jnp.issubdtype(leaf.dtype, jnp.inexact):
+    if isinstance(leaf, jax.core.Tracer) or not leaf.size or not jnp.issubdtype(leaf.dtype, jnp.inexact):
         return None
+    if is_on_host(leaf):
+        return any_in_row(np.isnan(np.asarray(leaf)))
     with jax.core.eval_context():
-        return any_in_row(np.isnan(np.asarray(leaf)) if is_on_host(leaf) else jnp.isnan(leaf))
+        return any_in_row(jnp.isnan(leaf))
 
 
 def any_in_row(gaps: Any) -> np.ndarray | None:

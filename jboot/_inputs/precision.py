@@ -1,5 +1,6 @@
 """The cast to JAX's number types, and the warning when it costs too much."""
 
+import contextlib
 import math
 from typing import Any
 
@@ -71,9 +72,9 @@ def loses_digits(original: Any, narrowed: Any) -> bool:
         return False
     with np.errstate(all="ignore"):
         # The range of a few rows bounds the standard deviation from below, which clears most columns.
-        worst = float(np.maximum(after.max(), -after.min())) * 2.0**-24 + 2.0**-126
-        floor = np.ptp(after[:: max(1, len(after) // 32)], axis=0) / np.sqrt(2 * len(after))
-        doubtful = np.flatnonzero(~(worst < _TOLERATED * floor))
+        worst, some = float(max(after.max(), -after.min())) * 2.0**-24 + 2.0**-126, after[:: max(1, len(after) // 32)]
+        is_clear = some.max(axis=0) - some.min(axis=0) > worst / _TOLERATED * math.sqrt(2 * len(after))
+        doubtful = () if is_clear.all() else np.flatnonzero(~is_clear)
         return any(_column_loses_digits(before[:, j], after[:, j]) for j in doubtful)
 
 
@@ -90,13 +91,18 @@ def _column_loses_digits(before: np.ndarray, after: np.ndarray) -> bool:
 
 
 def _some_rows(column: Any, count: int) -> np.ndarray:
-    with jax.core.eval_context():
+    with contextlib.nullcontext() if isinstance(column, np.ndarray) else jax.core.eval_context():
         return np.asarray(column[:: -(-len(column) // count)]).reshape(-1, column.size // len(column))
 
 
 def _count_distinct(matrix: np.ndarray) -> np.ndarray:
     ordered = np.sort(matrix.T)
     return (ordered[:, 1:] > ordered[:, :-1]).sum(axis=1)
+
+
+def _are_small_and_distinct(matrix: np.ndarray) -> bool:
+    ordered = np.sort(matrix.T)
+    return bool(abs(ordered).max() <= _WHOLE_UP_TO and (ordered[:, 1:] > ordered[:, :-1]).all())
 
 
 def cast_could_matter(columns: list[tuple[Any, Any]]) -> bool:
@@ -113,11 +119,14 @@ def cast_could_matter(columns: list[tuple[Any, Any]]) -> bool:
         and is_concrete(after)
     ]
     for before, after in cast:
-        before, after = _some_rows(before, _ROWS_EXAMINED), _some_rows(after, _ROWS_EXAMINED)
+        after = _some_rows(after, _ROWS_EXAMINED)
+        if _are_small_and_distinct(after):
+            continue
+        before = _some_rows(before, _ROWS_EXAMINED)
         merged = _count_distinct(before) - _count_distinct(after)
         if merged.max() > 0.05 * math.sqrt(len(before)) or ((abs(after) > _WHOLE_UP_TO) & (before != after)).any():
             return True
-    for n in {len(before) for before, _ in cast}:
+    for n in {len(before) for before, _ in cast if len(cast) > 1 or before.ndim > 1}:
         rows = np.hstack([_some_rows(before, _ROWS_COMPARED) for before, _ in cast if len(before) == n])
         if rows.shape[1] > 1 and _has_near_columns(rows.astype(float)):
             return True

@@ -37,8 +37,8 @@ def accelerate(v: Array, a: PerComponent | float) -> Array:
 def bias_corrected(c: Components, at: Levels) -> Limits:
     """BC and, given an acceleration, BCa."""
     z0, a = bias_score(c), acceleration_of(c)
-    levels, nominal = (normal_cdf(z0 + accelerate(z0 + z, a)) for z in (at.z, at.nominal_z))
-    return c.quantiles(levels), nominal
+    levels = normal_cdf(z0 + accelerate(z0 + c.xp.concatenate([at.z, at.nominal_z + 0 * at.z], 1), a))
+    return c.quantiles(levels[:, :2]), levels[:, 2:]
 
 
 def within_replicates(c: Components, shares: Array, pvalues: Array) -> Array:

@@ -1,12 +1,12 @@
 """The levels at which an interval's endpoints are read, and their widening for a small sample."""
 
-import functools
 import statistics
 from typing import Any, NamedTuple
 
 import numpy as np
 from jax import Array
 
+from jboot._core.caches import cached
 from jboot._core.namespace import namespace, normal_cdf, normal_quantile
 from jboot._core.numerics import float_dtype
 from jboot._core.tracing import is_concrete
@@ -30,35 +30,36 @@ class Levels(NamedTuple):
     nominal_z: Array
 
 
-@functools.lru_cache(maxsize=256)
-def _known_score(tail: float, z: float, freedom: float) -> Any:
-    return student_quantile(tail, z, np.full((1, 1), freedom))
-
-
 def _student_score(freedom: np.ndarray, tail: Any, z: Any) -> Any:
-    if freedom.size == 1 and is_concrete(tail):
-        return _known_score(float(tail), z, freedom.item())
     distinct, places = np.unique(freedom, return_inverse=True)
     return student_quantile(tail, z, distinct[:, None].astype(getattr(z, "dtype", float)))[places.ravel()]
 
 
-def _both_ends(tail: Any, score: Any) -> tuple[Array, Array]:
+def _both_ends(tail: Any, score: Any, dtype: Any) -> tuple[Array, Array]:
     xp = namespace(tail, score)
     tail, score = (xp.reshape(x, (-1, 1)) for x in (tail, score))
     p, z = xp.concatenate([tail, 1 - tail], axis=1), xp.concatenate([score, -score], axis=1)
-    return p.astype(float_dtype()), z.astype(float_dtype())
+    return p.astype(dtype), z.astype(dtype)
 
 
 def levels_of(level: Any, alternative: str = "two-sided", expansion: Expansion | None = None) -> Levels:
     level = options.traceable_number("level", level, 0, 1)
+    is_plain = isinstance(level, float) and not any(isinstance(x, np.ndarray) for x in expansion or ())
+    return (_known_levels if is_plain else _levels)(level, alternative, expansion, float_dtype())
+
+
+def _levels(level: Any, alternative: str, expansion: Expansion | None, dtype: Any) -> Levels:
     tail = (1 - level) / (2 if alternative == "two-sided" else 1)
     score = statistics.NormalDist().inv_cdf(tail) if is_concrete(level) else normal_quantile(tail)
-    nominal = _both_ends(tail, score)
+    nominal = _both_ends(tail, score, dtype)
     if expansion is None:
         return Levels(*nominal, *nominal)
     freedom, factor = (np.reshape(x, (-1, 1)).astype(float) for x in expansion)
     wide = factor * _student_score(freedom, tail, score)
-    return Levels(*_both_ends(normal_cdf(wide), wide), *nominal)
+    return Levels(*_both_ends(normal_cdf(wide), wide, dtype), *nominal)
+
+
+_known_levels = cached(_levels)
 
 
 def level_of_scores(scores: Array, expansion: Expansion | None) -> Array:

@@ -10,6 +10,8 @@ from jboot._core.numerics import finite_or_zero, rescaled, safe_sqrt
 from jboot._core.types import Matrix, PerComponent, Replicates
 from jboot._reductions.order import count_valid
 
+_FEW = 2**20  # replicates, of which a copy in 64 bits costs little
+
 
 def total(x: Array) -> PerComponent:
     return x.sum(axis=-1, keepdims=True)
@@ -70,6 +72,11 @@ def _root_mean(z: Replicates, unit: PerComponent, extent: _Extent, ddof: float) 
 
 
 def deviation(x: Replicates, ddof: float = 1) -> PerComponent:
+    if namespace(x) is np and x.dtype == np.float32 and ddof < x.shape[1] <= x.size <= _FEW:
+        # In 64 bits these need no scaling, and a constant is exact. Only NaN or an infinity needs more.
+        z = x - np.add.reduce(x, 1, float, keepdims=True) / x.shape[1]
+        if np.isfinite(squares := np.einsum("ij,ij->i", z, z)[:, None]).all():
+            return np.sqrt(squares / (x.shape[1] - ddof)).astype(x.dtype)
     extent = _extent(x)
     return _root_mean(*_centred(x, extent), extent, ddof)
 

@@ -14,6 +14,8 @@ from jboot._random.rows import argsort, ordered_bits
 
 
 def count(flags: Array) -> Array:
+    if type(flags) is np.ndarray and flags.shape[:-1] == (1,):  # this way is several times quicker, with no axis
+        return np.array([[np.count_nonzero(flags)]], np.int32)  # type: ignore[return-value]
     return flags.sum(axis=-1, keepdims=True, dtype=np.int32)
 
 
@@ -68,6 +70,8 @@ def quantiles(x: Replicates, levels: Array) -> Array:
     part = xp.where(levels >= 1, 0, position - lower.astype(x.dtype))
     both = order_statistics(x, xp.concatenate([lower, xp.minimum(lower + 1, last)], axis=1))
     low, high = both[:, : lower.shape[1]], both[:, lower.shape[1] :]
+    if xp is np and np.isfinite(value := low + part * (high - low)).all():  # the usual case needs no masks
+        return value
     base = finite_or_zero(low)
     nearer = xp.where(xp.isinf(low) & ((part <= 0.5) | xp.isfinite(high)), low, high)
     value = xp.where(xp.isinf(low) | (xp.isinf(high) & (part > 0)), nearer, base + part * (finite_or_zero(high) - base))

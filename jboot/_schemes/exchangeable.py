@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jboot._core.caches import cached
 from jboot._core.records import static
 from jboot._core.tracing import library_call
 from jboot._core.types import Rows, Weights
@@ -54,10 +55,14 @@ class Efron(ExchangeableScheme):
     """
 
     def _prepare(self, observed: Observed) -> Sampler:
-        n = observed.n
-        weights, rows = Task(_efron_counts, n=n), Task(_with_replacement, n=n, m=n)
-        traits: Any = {"size": n, "default": GUARDED, "whole_counts": True, "is_efron": True}
-        return self._sampler(n, (n - 1) / n, weights, draw_rows=rows, **traits)
+        return _efron(type(self), observed.n)
+
+
+@cached
+def _efron(kind: type[Efron], n: int) -> Sampler:
+    weights, rows = Task(_efron_counts, n=n), Task(_with_replacement, n=n, m=n)
+    traits: Any = {"size": n, "default": GUARDED, "whole_counts": True, "is_efron": True}
+    return kind()._sampler(n, (n - 1) / n, weights, draw_rows=rows, **traits)
 
 
 def _balanced_rows(draw: Draw, *, n: int, n_resamples: int) -> Rows:

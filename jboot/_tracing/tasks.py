@@ -8,6 +8,7 @@ from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
+import numpy as np
 
 from jboot._core.caches import F, cached
 from jboot._core.compiler import Effort, compiler_options
@@ -59,6 +60,10 @@ def _entry(*key: Hashable) -> dict[str, Any]:
     return {}
 
 
+def _type_of(leaf: Any) -> Hashable:
+    return (leaf.shape, leaf.dtype) if type(leaf) is np.ndarray else jax.typeof(leaf)  # the first is quicker
+
+
 def _leaves(nodes: list[Any]) -> list[Any]:
     return [leaf for x in nodes for leaf in ([c for t in x.traces for c in t.constants] if is_function(x) else [x])]
 
@@ -95,9 +100,7 @@ def analyse(analysis: Callable[..., T], tree: PyTree, *options: Hashable) -> tup
 
     def entry() -> dict[str, Any]:
         held = tuple((i, *(traced.computation for traced in nodes[i].traces)) for i in places)
-        return _entry(
-            analysis, options, settings, structure, held, *map(jax.typeof, _leaves(nodes) if places else nodes)
-        )
+        return _entry(analysis, options, settings, structure, held, *map(_type_of, _leaves(nodes) if places else nodes))
 
     while "outcome" not in (current := entry()):
         if "wanted" in current:
