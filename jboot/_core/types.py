@@ -1,5 +1,6 @@
 """The names that annotations use. Shapes are in words that jaxtyping reads."""
 
+from collections.abc import Sequence
 from typing import Any, TypeAlias
 
 from jax import Array
@@ -15,6 +16,8 @@ Index: TypeAlias = Int[Array, ""]
 Scalar: TypeAlias = Float[Array, ""]
 Rows: TypeAlias = Int[Array, " rows"]
 Weights: TypeAlias = Float[Array, " rows"]
+EachWeights: TypeAlias = Sequence[Weights] | None
+"""Those of each sample. None means that all are 1."""
 Column: TypeAlias = Float[Array, " resamples"]
 """One component of every replicate."""
 Vector: TypeAlias = Float[Array, " size"]

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -17,18 +17,13 @@ from jboot._driver.program import Outputs, Program
 from jboot._driver.progress import Report
 
 
-class _Stages(NamedTuple):
-    prepare: Callable[..., Any]
-    call: Callable[..., Any]
-    join: Callable[..., Any]
-
-
 @cached
-def _stages(program: Program, plan: Plan, shares: Shares, platform: str) -> _Stages:
+def _stages(program: Program, plan: Plan, shares: Shares, platform: str) -> tuple[Callable[..., Any], ...]:
+    """The shared work, one call of the loop, and the joining of the calls' results."""
     once = functools.partial(jax.jit, compiler_options=compiler_options(plan.shared_effort, platform))
     call = functools.partial(shares.run, Loop(program, plan.batch_size, plan.batches_per_call))
     tuned = jax.jit(call, compiler_options=compiler_options(plan.effort, platform))
-    return _Stages(once(devices.on_every_device(program.prepare, shares.mesh)), tuned, once(shares.join))
+    return once(devices.on_every_device(program.prepare, shares.mesh)), tuned, once(shares.join)
 
 
 def run_on_devices(
@@ -41,13 +36,13 @@ def run_on_devices(
     check: Callable[[PyTree], None],
 ) -> Outputs | None:
     """Returns None if some resample needs a fallback that the program lacks."""
-    stages = _stages(program, plan, shares, where.device.platform)
-    shared, once = stages.prepare(arguments)
+    prepare, call, join = _stages(program, plan, shares, where.device.platform)
+    shared, once = prepare(arguments)
     check(once)
     parts = []
     for done in range(0, plan.share, plan.call_size):
-        parts.append(stages.call(shared, np.int32(done)))
+        parts.append(call(shared, np.int32(done)))
         jax.block_until_ready(parts[-2:-1])  # the call before, so that the device is never idle
         report(shares.total * done // plan.share)
-    whole = jax.block_until_ready(stages.join(parts))
+    whole = jax.block_until_ready(join(parts))
     return None if whole.needs_fallback else Outputs(whole.stacked, whole.summed, once)

@@ -13,7 +13,7 @@ from jboot._core.alerts import share, warn
 from jboot._core.gathers import take, take_rows
 from jboot._core.numerics import along_rows, float_dtype, ravel, safe_divide
 from jboot._core.tracing import is_concrete
-from jboot._core.types import Index, Matrix, PyTree, Rows, Seed, Vector, Weights
+from jboot._core.types import EachWeights, Index, Matrix, PyTree, Rows, Seed, Vector, Weights
 from jboot._driver.plan import Execution
 from jboot._estimator.estimator import Estimator
 from jboot._estimator.gradient import centred, spread_and_acceleration
@@ -28,7 +28,7 @@ from jboot._tracing.tasks import Task, compiled
 MOST_DELETIONS = 2000  # for BCa, so that its cost stays linear in n
 
 
-class Blocks(NamedTuple):
+class Turns(NamedTuple):
     """Units in blocks, which are deleted in turn."""
 
     turn: Rows  # of each unit
@@ -37,9 +37,9 @@ class Blocks(NamedTuple):
 
 def _without_weight(
     samples: Samples,
-    weights: Sequence[Weights] | None,
+    weights: EachWeights,
     design: Design,
-    blocks: Blocks | None,
+    blocks: Turns | None,
     j: Index,
     *,
     part: int,
@@ -54,7 +54,7 @@ def _without_weight(
 def _without_rows(
     samples: Samples,
     design: Design,
-    blocks: Blocks | None,
+    blocks: Turns | None,
     j: Index,
     *,
     part: int,
@@ -84,10 +84,10 @@ def n_dealt(design: Design) -> int:
 def leave_out(
     estimator: Estimator,
     samples: Samples,
-    weights: Sequence[Weights] | None,
+    weights: EachWeights,
     design: Design,
     part: int,
-    blocks: Blocks | None = None,
+    blocks: Turns | None = None,
     execution: Execution | None = None,
 ) -> PyTree:
     """The estimator without each unit of one sample or, given blocks, without each of those."""
@@ -128,9 +128,7 @@ def _with_rows_in_place(estimator: Estimator, turns: int | None) -> Estimator:
 
 
 @functools.singledispatch
-def jackknife_spread(
-    estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None, designs: Sequence[Design]
-) -> Vector:
+def jackknife_spread(estimator: Estimator, samples: Samples, weights: EachWeights, designs: Sequence[Design]) -> Vector:
     """The standard error of each component, with the jackknife in place of the gradient."""
     estimator = _with_rows_in_place(estimator, None)
     estimate, influences, units = estimator(samples, weights), [], []
@@ -145,7 +143,7 @@ def jackknife_spread(
 
 
 @compiled
-def deal_units(seed: Seed, design: Design) -> tuple[Blocks, Design]:
+def deal_units(seed: Seed, design: Design) -> tuple[Turns, Design]:
     """Deals the units, shuffled inside their strata, into blocks as cards are dealt.
 
     Blocks that hold as many units of every stratum differ by chance alone, so those form the new strata.
@@ -163,7 +161,7 @@ def deal_units(seed: Seed, design: Design) -> tuple[Blocks, Design]:
     is_dealt, (size, larger) = places < n_dealt(design), divmod(n_dealt(design), MOST_DELETIONS)
     turns = jnp.where(is_dealt, places % MOST_DELETIONS, MOST_DELETIONS)
     ranks = jnp.where(is_dealt, turns * size + jnp.minimum(turns, larger) + places // MOST_DELETIONS, places)
-    return Blocks(jnp.zeros_like(order).at[order].set(turns), jnp.zeros_like(order).at[ranks].set(order)), dealt
+    return Turns(jnp.zeros_like(order).at[order].set(turns), jnp.zeros_like(order).at[ranks].set(order)), dealt
 
 
 @compiled

@@ -14,7 +14,7 @@ import numpy as np
 from jboot._core.alerts import warn
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
-from jboot._core.types import Index, PyTree, Rows, Seed, Weights
+from jboot._core.types import EachWeights, Index, PyTree, Rows, Seed
 from jboot._driver.plan import Execution
 from jboot._estimator.info import RunInfo
 from jboot._inputs.data import Samples, named_leaves
@@ -41,7 +41,7 @@ class Estimates(NamedTuple):
 
 
 class Estimator(Record):
-    def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:
+    def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
         """With a number `b`, it is that replicate. Without, it is the estimate at these weights; None means ones."""
         raise NotImplementedError
 

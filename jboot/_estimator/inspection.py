@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jboot._core.alerts import warn
-from jboot._core.types import PyTree, Weights
+from jboot._core.types import EachWeights, PyTree
 from jboot._estimator.estimator import Estimator
 from jboot._inputs.data import Samples, named_leaves
 from jboot._inputs.loading import IsRead
@@ -36,7 +36,7 @@ class Inspection(NamedTuple):
     function: Any = None  # the statistic's, holding the trace that was inspected
 
 
-def on_one_part(estimator: Estimator, samples: Samples, weights: Sequence[Weights] | None) -> PyTree:
+def on_one_part(estimator: Estimator, samples: Samples, weights: EachWeights) -> PyTree:
     part, rows, own = estimator.one_part(samples, weights)
     return part(rows, own)
 

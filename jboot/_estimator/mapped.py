@@ -1,6 +1,6 @@
 """A function of an estimator's value, as `Result.map` applies to the estimate and to each replicate."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 
 from jboot._core.gathers import take_rows
 from jboot._core.numerics import along_rows, count_rows, finite_or_zero
-from jboot._core.types import Index, PyTree, Vector, Weights
+from jboot._core.types import EachWeights, Index, PyTree, Vector
 from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution
 from jboot._driver.program import Outputs
@@ -38,7 +38,7 @@ def map_values(function: AnyFunction, estimate: PyTree, replicates: PyTree, mesh
 class Mapped(Wrapper):
     function: Any
 
-    def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:
+    def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
         return as_estimate(self.function(self.inner(samples, weights, b)))
 
     def around(self, other: Estimator, mapped: bool = False) -> Estimator:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from jboot._core.gathers import take_rows
-from jboot._core.types import Index, PyTree, Rows, Weights
+from jboot._core.types import EachWeights, Index, PyTree, Rows, Weights
 from jboot._estimator.estimator import Estimator, Stack, Wrapper
 from jboot._inputs.data import Samples, resident
 from jboot._inputs.sample_weights import kept_weights
@@ -14,10 +14,10 @@ from jboot._sampling.sampler import Sampler
 class SampleWeighted(Wrapper):
     factors: tuple[Weights, ...]  # for each sample
 
-    def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:
+    def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
         return self.inner(samples, self._times(weights), b)
 
-    def _times(self, weights: Sequence[Weights] | None) -> Sequence[Weights]:
+    def _times(self, weights: EachWeights) -> Sequence[Weights]:
         return self.factors if weights is None else [w * v for w, v in zip(weights, self.factors, strict=True)]
 
     def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> Estimator:

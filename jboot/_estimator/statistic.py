@@ -12,7 +12,7 @@ from jax import Array
 from jboot._core.alerts import explaining_failures
 from jboot._core.numerics import epsilon, float_dtype
 from jboot._core.records import static
-from jboot._core.types import Index, PyTree, Seed, Weights
+from jboot._core.types import EachWeights, Index, PyTree, Seed, Weights
 from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution
 from jboot._estimator.estimator import Check, Estimates, Estimator, Stack, nan_flags, warn_of_nan
@@ -75,7 +75,7 @@ class Statistic(Estimator):
     stays_as_it_ran: ClassVar[bool] = True  # whatever becomes of the Python function
     gets_every_digit: ClassVar[bool] = False  # of rows that a scheme only picks or weights
 
-    def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:
+    def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
         if not (self.needs_weight and weights):
             return self._value(samples, weights, b)
         is_empty = weights[0].sum() == 0
@@ -85,7 +85,7 @@ class Statistic(Estimator):
     def _safe(self, weights: Sequence[Weights], is_empty: Array) -> Sequence[Weights]:
         return weights
 
-    def _value(self, samples: Samples, weights: Sequence[Weights] | None, b: Index | None) -> PyTree:
+    def _value(self, samples: Samples, weights: EachWeights, b: Index | None) -> PyTree:
         omits_ones = self.is_built_in and getattr(self.python, "_faster_unweighted", False)
         if not self.takes_weights or (weights is None and omits_ones):
             return as_estimate(self.function(samples.data, **self.keywords(b)))

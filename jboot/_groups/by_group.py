@@ -10,7 +10,7 @@ import numpy as np
 
 from jboot._core.numerics import along_rows
 from jboot._core.tracing import is_concrete, is_eager, require_concrete
-from jboot._core.types import Index, PyTree, Weights
+from jboot._core.types import EachWeights, Index, PyTree
 from jboot._estimator.estimator import Estimator, Stack, Wrapper
 from jboot._estimator.info import RunInfo
 from jboot._estimator.statistic import Statistic
@@ -35,7 +35,7 @@ class ByGroup(Wrapper):
     partition: Partition
     labels: ClassVar[tuple[Any, ...]] = ()  # until JAX rebuilds it, so that new labels compile nothing
 
-    def __call__(self, samples: Samples, weights: Sequence[Weights] | None = None, b: Index | None = None) -> PyTree:
+    def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
         def on_group(group: Bucket) -> PyTree:
             estimator, rows, own = alone(self.inner, group, samples, weights)
             return estimator(rows, own, b)

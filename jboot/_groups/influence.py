@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jboot._core.gathers import take, take_rows, take_shared
 from jboot._core.numerics import float_dtype, ravel, safe_divide, safe_sqrt, unravel
-from jboot._core.types import Index, Matrix, PyTree, Seed, Vector, Weights
+from jboot._core.types import EachWeights, Index, Matrix, PyTree, Seed, Vector
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
 from jboot._driver.program import rewritten
@@ -64,7 +64,7 @@ def _across_groups(estimator: ByGroup, samples: Samples, units: Vector, design: 
 
 
 def _in_each_group(
-    function: Callable[..., PyTree], estimator: ByGroup, samples: Samples, weights: Sequence[Weights] | None
+    function: Callable[..., PyTree], estimator: ByGroup, samples: Samples, weights: EachWeights
 ) -> PyTree:
     """`function(estimator, samples, weights, designs)` of each group, as if it were the whole sample."""
     found = estimator.partition.with_rows_to_spare().map(
@@ -95,9 +95,7 @@ def _delta_method(
 
 
 @deletion.jackknife_spread.register(ByGroup)
-def _jackknife_spread(
-    estimator: ByGroup, samples: Samples, weights: Sequence[Weights] | None, designs: Sequence[Design]
-) -> Vector:
+def _jackknife_spread(estimator: ByGroup, samples: Samples, weights: EachWeights, designs: Sequence[Design]) -> Vector:
     if estimator.partition.separate:
         return _in_each_group(deletion.jackknife_spread, estimator, samples, weights)
     return deletion.jackknife_spread.dispatch(Estimator)(estimator, samples, weights, designs)

@@ -88,10 +88,6 @@ class Loaded:
         parts = [keep_rows(jax.tree.map(narrow, x), keep) for x, keep in zip(originals, self.kept, strict=True)]
         return dataclasses.replace(self, originals=tuple(originals), samples=self.samples.holding(parts))
 
-    @property
-    def has_text(self) -> bool:
-        return any(map(is_non_numeric, columns_of(self.originals)))
-
     def column(self, name: str, user: str, sample: int = 0) -> Any:
         """As the caller gave it."""
         given, label = self.given[sample], self.names[sample]

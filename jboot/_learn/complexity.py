@@ -19,7 +19,7 @@ from jboot._tracing.tasks import Task
 def _supremum(function_class: FunctionClass, sampler: Sampler, seed: Seed, b: Index) -> Scalar:
     n = count_rows(function_class._data)
     raw, deviation = sampler.raw_weights(Draw(seed, b))
-    return function_class._supremum((1 - raw) / (n * deviation))
+    return function_class._supremum(function_class._data, (1 - raw) / (n * deviation))
 
 
 @library_call

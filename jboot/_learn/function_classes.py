@@ -14,28 +14,21 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, PyTree, Scalar, Vector
 from jboot._inputs import options
 from jboot._inputs.loading import read_whole
+from jboot._tracing.tasks import Task
 
 
 class FunctionClass(Record):
     _data: PyTree
+    _supremum: Task  # of the data and the multipliers: the most that Σ multipliersᵢ cᵢ(f) can be
+    _kind: str = static()
 
-    def _supremum(self, multipliers: Vector) -> Scalar:
-        """The most that Σ multipliersᵢ cᵢ(f) can be."""
-        raise NotImplementedError
-
-    def __init_subclass__(cls) -> None:
-        super().__init_subclass__()
-        cls.__repr__ = lambda self: f"<a {type(self).__name__[1:].lower()} class of functions>"  # type: ignore[method-assign]
+    def __repr__(self) -> str:
+        return f"<a {self._kind} class of functions>"
 
 
-class _Finite(FunctionClass):
-    _temperature: Any
-
-    def _supremum(self, multipliers: Vector) -> Scalar:
-        sums = multipliers @ self._data
-        return (
-            sums.max() if self._temperature is None else self._temperature * jax.nn.logsumexp(sums / self._temperature)
-        )
+def _largest_sum(temperature: Any, losses: Matrix, multipliers: Vector) -> Scalar:
+    sums = multipliers @ losses
+    return sums.max() if temperature is None else temperature * jax.nn.logsumexp(sums / temperature)
 
 
 def length_of(v: Vector) -> Scalar:
@@ -43,24 +36,15 @@ def length_of(v: Vector) -> Scalar:
     return safe_sqrt((rescaled(v, unit) ** 2).sum()) * unit
 
 
-class _Linear(FunctionClass):
-    _radius: Any
-    _norm: float = static()
-
-    def _supremum(self, multipliers: Vector) -> Scalar:
-        sums = multipliers @ self._data
-        if self._norm == 2:
-            return self._radius * length_of(sums)
-        return self._radius * (jnp.abs(sums).max() if self._norm == 1 else jnp.abs(sums).sum())
+def _dual_norm(radius: Any, x: Matrix, multipliers: Vector, *, norm: float) -> Scalar:
+    sums = multipliers @ x
+    return radius * (length_of(sums) if norm == 2 else jnp.abs(sums).max() if norm == 1 else jnp.abs(sums).sum())
 
 
-class _Kernel(FunctionClass):
-    _radius: Any
-
-    def _supremum(self, multipliers: Vector) -> Scalar:
-        square = multipliers @ self._data @ multipliers
-        rounding = 100 * jnp.finfo(square.dtype).eps * (multipliers**2 @ jnp.abs(jnp.diagonal(self._data)))
-        return self._radius * safe_sqrt(jnp.where((square < 0) & (square >= -rounding), 0, square))
+def _kernel_norm(radius: Any, gram: Matrix, multipliers: Vector) -> Scalar:
+    square = multipliers @ gram @ multipliers
+    rounding = 100 * jnp.finfo(square.dtype).eps * (multipliers**2 @ jnp.abs(jnp.diagonal(gram)))
+    return radius * safe_sqrt(jnp.where((square < 0) & (square >= -rounding), 0, square))
 
 
 def _matrix(values: Any, name: str) -> Matrix:
@@ -80,7 +64,7 @@ def finite_class(losses: Any, *, temperature: Any = None) -> FunctionClass:
         0.5
     """
     softness = None if temperature is None else options.traceable_number("temperature", temperature, 0)
-    return _Finite(_matrix(losses, "losses"), softness)
+    return FunctionClass(_matrix(losses, "losses"), Task(_largest_sum, softness), "finite")
 
 
 def linear_class(x: Any, *, radius: Any = 1.0, norm: float = 2) -> FunctionClass:
@@ -92,7 +76,7 @@ def linear_class(x: Any, *, radius: Any = 1.0, norm: float = 2) -> FunctionClass
     """
     if (norm := options.number("norm", norm, ends="(]")) not in (1, 2, math.inf):
         raise ValueError(f"norm must be 1, 2 or inf, but got {norm:g}.")
-    return _Linear(_matrix(x, "x"), _radius(radius), norm)
+    return FunctionClass(_matrix(x, "x"), Task(_dual_norm, _radius(radius), norm=norm), "linear")
 
 
 def kernel_class(gram: Any, *, radius: Any = 1.0) -> FunctionClass:
@@ -107,4 +91,4 @@ def kernel_class(gram: Any, *, radius: Any = 1.0) -> FunctionClass:
         raise ValueError(f"gram must be square, but has shape {gram.shape}. For features x, use linear_class(x).")
     if is_concrete(gram) and (np.diagonal(np.asarray(gram)) < 0).any():
         raise ValueError("gram must be positive semidefinite, but its diagonal has a negative entry.")
-    return _Kernel(gram, _radius(radius))
+    return FunctionClass(gram, Task(_kernel_norm, _radius(radius)), "kernel")

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 
 from jboot._built_in.minimise import Objective
 from jboot._core.numerics import float_dtype, safe_divide
-from jboot._core.records import static
+from jboot._core.records import Record, static
 from jboot._core.tracing import library_call
 from jboot._core.types import PyTree, Scalar, Vector
 from jboot._inputs import options
@@ -21,6 +21,7 @@ from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.model_trees import Settings, as_parameters, parameters_of
 from jboot._tracing.models import check_optimizer, row_losses
 from jboot._tracing.reads import lazily_read
+from jboot._tracing.tasks import Task
 
 _LAST_STEP = 1e-3  # of the default search, as a share of its first
 
@@ -28,7 +29,7 @@ _Ascent = Callable[[Vector, Any, Scalar, Vector, Scalar], tuple[Vector, Any]]
 """(position, memory, value, gradient, step number) -> (update, memory)"""
 
 
-class _Parametric(FunctionClass):
+class _Search(Record):
     _loss: AnyFunction
     _init: PyTree
     _settings: Settings
@@ -36,11 +37,11 @@ class _Parametric(FunctionClass):
     _project: AnyFunction | None
     _steps: int = static()
 
-    def _supremum(self, multipliers: Vector) -> Scalar:
+    def supremum(self, data: PyTree, multipliers: Vector) -> Scalar:
         init, unravel = ravel_pytree(self._init)
 
         def gain(position: Vector) -> Scalar:
-            return multipliers @ row_losses(self._loss, self._settings.around(unravel(position)), self._data)
+            return multipliers @ row_losses(self._loss, self._settings.around(unravel(position)), data)
 
         def project(position: Vector) -> Vector:
             if self._project is not None:
@@ -133,4 +134,5 @@ def parametric_class(
     data = loaded.samples.data
     projection = None if project is None else as_function(project, "project")
     steps = options.whole_number("steps", steps)
-    return _Parametric(data, loss, start, settings, check_optimizer(optimizer), projection, steps)
+    search = _Search(loss, start, settings, check_optimizer(optimizer), projection, steps)
+    return FunctionClass(data, Task(_Search.supremum, search), "parametric")

@@ -15,7 +15,7 @@ from jboot._random.rows import argsort, ordered_bits
 
 def count(flags: Array) -> Array:
     if type(flags) is np.ndarray and flags.shape[:-1] == (1,):  # this way is several times quicker, with no axis
-        return np.array([[np.count_nonzero(flags)]], np.int32)  # type: ignore[return-value]
+        return np.array([[np.count_nonzero(flags)]], np.int32)
     return flags.sum(axis=-1, keepdims=True, dtype=np.int32)
 
 

@@ -8,7 +8,7 @@ from jax import lax
 
 from jboot._core.gathers import take, take_rows
 from jboot._core.numerics import ravel
-from jboot._core.types import Index, Matrix, Rows, Seed, Vector, Weights
+from jboot._core.types import EachWeights, Index, Matrix, Rows, Seed, Vector, Weights
 from jboot._driver.driver import map_resamples
 from jboot._estimator.deletion import jackknife_spread
 from jboot._estimator.estimator import Estimator
@@ -81,7 +81,7 @@ def std_error_at(
     estimator: Estimator,
     source: Estimator | None,
     samples: Samples,
-    weights: Sequence[Weights] | None,
+    weights: EachWeights,
     designs: Sequence[Design],
     *,
     kind: str,

@@ -1,11 +1,11 @@
 """A scheme that has seen its sample: it turns (seed, b) into weights, or into new data."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jboot._core.gathers import take_rows
 from jboot._core.records import Record, static
-from jboot._core.types import Index, PyTree, Rows, Seed, Vector, Weights
+from jboot._core.types import EachWeights, Index, PyTree, Rows, Seed, Vector, Weights
 from jboot._inputs.data import Samples
 from jboot._random.rows import tally
 from jboot._random.threefry import child_seed
@@ -25,7 +25,7 @@ class Resample(NamedTuple):
     """The arguments of an estimator."""
 
     samples: Samples
-    weights: Sequence[Weights] | None = None  # None means that the rows themselves were drawn
+    weights: EachWeights = None  # None means that the rows themselves were drawn
     number: Index | None = None  # of a replicate; None for a deletion, which shares the sample's key
 
 
