@@ -13,6 +13,7 @@ from jboot._core.types import PyTree
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows, named_leaves, rows_with_nan
 from jboot._inputs.options import describe
+from jboot._inputs.pairing import indexes_in, warn_if_reordered
 from jboot._inputs.precision import working_type
 from jboot._inputs.text import NonNumeric
 from jboot._inputs.untraced import for_numpy, leaves_taken
@@ -45,12 +46,14 @@ def checked_batches(batches: Any, features: Callable[[Any], Any]) -> Iterator[tu
             f"batches must be an iterable of batches, such as a list or a generator, but got {describe(batches)}. "
             "For data that fits in memory, use jboot.bootstrap."
         )
-    first, read = None, set()
+    first, read, warned = None, set(), False
     for number, given in enumerate(batches):
         label = f"batch {number}"
         require_concrete(given, "bootstrap_stream")
         if getattr(given, "shape", ())[:1] == (0,) or not check_rows(batch := as_arrays(given, label), label, least=0):
             continue
+        warned = warned or warn_if_reordered(indexes_in(given, label))
+        batch = jax.tree.map(np.asarray, batch)  # features may be JAX's, which takes no objects
         if first is None:
             first = batch
             read = {name for name, _ in itertools.compress(_layout(batch), leaves_taken(features, batch))}

@@ -1,9 +1,9 @@
 """Lists, series, frames and masked arrays become pytrees of plain arrays, with every digit kept."""
 
 import collections
+import contextlib
 import decimal
 import numbers
-import sys
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -11,13 +11,16 @@ import jax
 import numpy as np
 
 from jboot._core.types import PyTree
+from jboot._inputs.integers import keeping_integers, reaches_limit
 from jboot._inputs.labels import as_numpy, is_missing
 from jboot._inputs.options import describe
-from jboot._inputs.text import TEXT, NonNumeric, refuse_non_numeric
+from jboot._inputs.pairing import index_of
+from jboot._inputs.text import REPEATED, TEXT, NonNumeric, refuse_non_numeric
 
 _NUMBER = numbers.Real | decimal.Decimal | np.bool_
 _DATES = "dates or times"
-_TEXT_TYPES, _DATE_TYPES = ("str", "large_string", "enum"), ("date", "time", "duration")
+_TEXT_TYPES, _DATE_TYPES = ("string", "large_string", "enum"), ("date", "time", "duration")
+_RAW_TYPES = (np.bytes_, np.void)
 
 
 def _is_number(value: Any) -> bool:
@@ -42,13 +45,16 @@ def _from_objects(values: np.ndarray, name: str, source: Any) -> np.ndarray | No
     floats = np.empty(values.size)
     for i, value in enumerate(values.flat):
         if isinstance(value, _NUMBER) or (isinstance(value, np.ndarray | jax.Array) and value.ndim == 0):
-            floats[i] = value
+            try:
+                floats[i] = value
+            except (TypeError, ValueError, OverflowError):
+                return NonNumeric._of(source, name, "values that no float can hold")
         elif not isinstance(value, Collection) and is_missing(value):
             floats[i] = np.nan
         else:
             kind = TEXT if isinstance(value, str) else f"values of type {type(value).__name__}"
             return NonNumeric._of(source, name, kind)
-    return floats.reshape(values.shape)
+    return keeping_integers(floats.reshape(values.shape), values)
 
 
 def _from_list(values: list[Any] | tuple[Any, ...], name: str) -> Any:
@@ -63,27 +69,42 @@ def _from_list(values: list[Any] | tuple[Any, ...], name: str) -> Any:
         ) from None
     if array.dtype.kind == "U":  # NumPy has made text of any number or NaN among it
         array = np.array(values, object)
-    return array.astype(float) if array.dtype.kind in "biu" else _from_array(array, name)
+    return keeping_integers(array.astype(float), values) if _is_real(array) else _from_array(array, name)
+
+
+def _is_real(array: np.ndarray) -> bool:
+    return array.dtype.kind in "biu" or array.dtype == float
 
 
 def _from_array(array: np.ndarray, name: str, source: Any = None) -> PyTree:
     source = array if source is None else source
     if array.dtype.names:
         return collections.OrderedDict((f, _from_array(array[f], f"{name}[{f!r}]")) for f in array.dtype.names)
-    if array.dtype.kind in "USTMm":
-        return NonNumeric._of(source, name, {"M": _DATES, "m": _DATES, "S": "bytes"}.get(array.dtype.kind, TEXT))
+    if array.dtype.type in _RAW_TYPES:
+        return NonNumeric._of(source, name, "bytes")
+    if array.dtype.kind in "UTMm":
+        return NonNumeric._of(source, name, _DATES if array.dtype.kind in "Mm" else TEXT)
     if np.ma.is_masked(array):
-        array = np.ma.filled(array.astype(object if array.dtype == object else float), np.nan)
+        filled = np.ma.filled(array.astype(array.dtype if array.dtype.kind in "Oc" else float), np.nan)
+        if array.dtype.kind in "iu":
+            return (
+                keeping_integers(filled, np.ma.filled(array.astype(object), np.nan))
+                if reaches_limit(filled)
+                else filled
+            )
+        array = filled
     return _from_objects(np.asarray(array), name, source) if array.dtype == object else np.asarray(array)
 
 
 def is_pandas(value: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(value, pandas.DataFrame | pandas.Series)
+    return index_of(value) is not None
 
 
 def frame_columns(value: Any, name: str = "data") -> dict[Any, Any] | None:
-    """The columns of a data frame, as its own library holds them, or None for anything else."""
+    """The columns of a data frame, as its own library holds them, or None for anything else.
+
+    Columns that share a name become one that refuses every use.
+    """
     if not hasattr(type(value), "columns"):
         return None
     if is_pandas(value):
@@ -97,12 +118,17 @@ def frame_columns(value: Any, name: str = "data") -> dict[Any, Any] | None:
         if not isinstance(frame, narwhals.DataFrame):
             return None
         pairs = [(column.name, column.to_native()) for column in frame.iter_columns()]
-    if repeated := [key for key, count in collections.Counter(key for key, _ in pairs).items() if count > 1]:
-        raise ValueError(f"{name} has columns of the same name, {repeated[0]!r}. Rename them.")
-    return dict(pairs)
+    columns = dict(pairs)
+    for key, count in collections.Counter(key for key, _ in pairs).items():
+        if count > 1:
+            label = f"{name}[{key!r}]"
+            columns[key] = NonNumeric._of(NonNumeric(label, REPEATED)._stand_ins(len(value)), label, REPEATED)
+    return columns
 
 
 def _from_frame_library(value: Any, name: str) -> PyTree:
+    if isinstance(value, NonNumeric):
+        return value
     if hasattr(type(value), "toarray"):
         raise TypeError(f"{name} is a sparse matrix, but jboot needs a dense one. Pass its toarray().")
     if hasattr(type(value), "collect") and not hasattr(value, "__array__"):
@@ -112,15 +138,15 @@ def _from_frame_library(value: Any, name: str) -> PyTree:
         return collections.OrderedDict((c, _from_frame_library(x, f"{name}[{c!r}]")) for c, x in columns.items())
     if not hasattr(value, "__array__"):
         raise TypeError(f"{name} must be an array, a list, a series or a data frame, but got {describe(value)}.")
-    # The type's name shows text without copying it, and is the only sign of integers that NumPy cannot hold.
+    # The type's name shows text without copying it.
     declared = str(value.dtype if hasattr(value, "dtype") else getattr(value, "type", "")).lower()
-    if declared.startswith(_TEXT_TYPES):
+    if declared == "str" or declared.startswith(_TEXT_TYPES):
         return NonNumeric._of(value, name, TEXT)
     if declared.startswith(_DATE_TYPES):
         return NonNumeric._of(value, name, _DATES)
     try:
-        return _from_array(as_numpy(value.cast(float) if declared.endswith("int128") else value), name, value)
-    except ValueError:
+        return _from_array(as_numpy(value), name, value)
+    except Exception:  # whatever its library raises, which matters only if the column is read
         return NonNumeric._of(value, name, "values that NumPy cannot hold")
 
 
@@ -147,6 +173,26 @@ def as_columns(data: Any, name: str = "data") -> PyTree:
         return leaf if isinstance(leaf, NonNumeric) else _convert(leaf, name + jax.tree_util.keystr(path))
 
     return jax.tree.map_with_path(convert, data, is_leaf=is_given_whole)
+
+
+def with_lists_as_objects(data: Any) -> Any:
+    """A copy in which each list in a dict that makes no rows of numbers is a column of objects, such as dates."""
+
+    def column(values: Any) -> Any:
+        if type(values) is not list or any(np.ndim(x) for x in jax.tree.leaves(values) if hasattr(x, "shape")):
+            return with_lists_as_objects(values)
+        with contextlib.suppress(TypeError, ValueError):
+            if all(leaf.shape[:1] == (len(values),) for leaf in jax.tree.leaves(as_columns(values))):
+                return values
+        return as_numpy(values)
+
+    def convert(node: Any) -> Any:
+        if not isinstance(node, Mapping):
+            return node
+        kind = collections.OrderedDict if isinstance(node, collections.OrderedDict) else dict
+        return kind((key, column(values)) for key, values in node.items())
+
+    return jax.tree.map(convert, data, is_leaf=lambda node: isinstance(node, Mapping) or is_given_whole(node))
 
 
 def is_given_whole(node: Any) -> bool:

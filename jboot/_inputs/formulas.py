@@ -1,5 +1,6 @@
 """A formula and a data frame become `(x, y)`, by formulaic."""
 
+import collections
 import functools
 import re
 from collections.abc import Callable, Mapping
@@ -7,27 +8,47 @@ from typing import Any
 
 import numpy as np
 
-from jboot._inputs.containers import as_columns, frame_columns, is_pandas
-from jboot._inputs.labels import as_numpy, declared_levels, factorise, in_order
+from jboot._inputs.containers import as_columns, frame_columns, is_pandas, with_lists_as_objects
+from jboot._inputs.integers import exact_values, merges_integers, tightest
+from jboot._inputs.labels import as_numpy, declared_levels, factorise, in_order, is_ordered
 from jboot._inputs.options import describe
-from jboot._inputs.text import TEXT, NonNumeric
+from jboot._inputs.pairing import index_of, indexes_in, warn_if_reordered
+from jboot._inputs.text import CONVERT_TEXT, TEXT, NonNumeric
 
 _ALL_COLUMNS = re.compile(r"(?<![\w)\]`])\.(?!\w)")  # the dot of "y ~ ."
+_QUOTED = re.compile(r"""`[^`]*`|'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\"""")
 _BY_MOMENTS = ("center", "scale", "standardize")  # in formulaic's own, one NaN spreads to every row
+
+
+def _as_factor(column: Any, name: str, declared: list[Any] | None = None) -> Any:
+    import pandas
+
+    coded = in_order(factorise(column, name), declared)
+    return pandas.Categorical.from_codes(coded.codes, coded.levels, ordered=is_ordered(column))
+
+
+def _as_large_integers(rounded: np.ndarray, exact: np.ndarray, name: str) -> Any:
+    import pandas
+
+    missing = np.isnan(rounded)
+    whole = tightest(np.where(missing, 0, exact))
+    if whole.dtype != object:
+        return pandas.arrays.IntegerArray(whole, np.asarray(missing)) if missing.any() else whole
+    # pandas has no wider integers. Those that floats would merge can only be labels.
+    return _as_factor(exact, name) if merges_integers(rounded) else np.asarray(rounded)
 
 
 def _as_pandas_column(column: Any, name: str) -> Any:
     """Plain numbers or a categorical, so that a formula means the same whichever library holds the data."""
-    import pandas
-
     declared = declared_levels(column)
+    column = with_lists_as_objects({name: column})[name]
     values = as_columns(column, name)
     if declared is not None or (isinstance(values, NonNumeric) and values._kind == TEXT):
-        coded = in_order(factorise(column, name), declared)
-        ordered = getattr(getattr(column, "dtype", None), "ordered", False)
-        return pandas.Categorical.from_codes(coded.codes, coded.levels, ordered=bool(ordered))
+        return _as_factor(column, name, declared)
     if isinstance(values, NonNumeric):
         return column.array if is_pandas(column) else as_numpy(column)
+    if (exact := exact_values(values)) is not None:
+        return _as_large_integers(values, exact, name)
     values = np.asarray(values)
     return values.astype(np.int64) if values.dtype.kind in "iu" and values.itemsize < 8 else values  # x**2 would wrap
 
@@ -43,12 +64,41 @@ def _skipping_nan(transform: Callable[..., Any]) -> Callable[..., np.ndarray]:
     return apply
 
 
-def _with_gaps(matrix: Any, table: Any, evaluate: Callable[..., Any]) -> np.ndarray:
+def _refuse_xor(formula: str) -> None:
+    from formulaic.parser.algos.tokenize import tokenize
+
+    for token in tokenize(formula):
+        if token.kind is token.Kind.PYTHON and "^" in _QUOTED.sub("", token.token):
+            raise ValueError(
+                f"The formula's {token.token} is Python code, in which ^ is exclusive or. For a power, write **. "
+                "For exclusive or, write != between conditions."
+            )
+
+
+def _mentions(formula: str, name: Any, called: bool) -> bool:
+    return bool(re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)(?{'=' if called else '!'}\s*\()", formula))
+
+
+def _context(formula: str, scope: Mapping[str, Any]) -> dict[str, Any]:
+    """The caller's names come first, except that a number called `C` or `scale` does not hide the function."""
+    from formulaic.transforms import TRANSFORMS
+
+    context = dict(scope)
+    for name, transform in TRANSFORMS.items():
+        own = context.get(name, transform)
+        if own is transform or (not callable(own) and _mentions(formula, name, called=True)):
+            context[name] = _skipping_nan(transform) if name in _BY_MOMENTS else transform
+    return context
+
+
+def _with_gaps(matrix: Any, table: Any, evaluated: Mapping[str, Any]) -> np.ndarray:
     """The matrix, with NaN wherever a term lacks a value. formulaic writes a missing level as the baseline."""
-    from formulaic.parser.types import Term
+    import pandas
 
     spec = matrix.model_spec
-    values = matrix.to_numpy(float, copy=True)
+    values = np.empty(matrix.shape)
+    for j, (_, column) in enumerate(matrix.items()):  # a whole frame cannot make floats of pandas.NA
+        values[:, j] = column.to_numpy(float, na_value=np.nan)
 
     @functools.cache
     def gaps(factor: Any) -> np.ndarray:
@@ -56,7 +106,7 @@ def _with_gaps(matrix: Any, table: Any, evaluate: Callable[..., Any]) -> np.ndar
         read |= {name for name in table if f"Q({name!r})" in factor.expr}
         missing = table[[name for name in table if name in read]].isna().any(axis=1).to_numpy()
         if factor in spec.factor_contrasts and factor.expr not in table:  # code, such as `cut`, can make gaps too
-            missing = missing | ~table.index.isin(evaluate([Term([factor])], na_action="drop").index)
+            missing = missing | pandas.Series(evaluated[factor.expr]).isna().to_numpy()
         return missing
 
     for term, columns in spec.term_indices.items():
@@ -73,7 +123,7 @@ def design(formula: str, frame: Any) -> tuple[Any, np.ndarray]:
 
     Args:
         formula: In formulaic's language. It has an intercept unless it says `0 +`, and may use `np` and the
-            caller's own names.
+            caller's own names, which come before formulaic's. A power inside `I()` is written `**`.
         frame: A pandas, polars or Arrow frame, or a dict of columns. A text or categorical column is a factor,
             whose baseline is the first level that occurs: in a categorical's own order, else sorted.
 
@@ -91,7 +141,7 @@ def design(formula: str, frame: Any) -> tuple[Any, np.ndarray]:
     except ImportError as error:
         raise ImportError("regression.design needs formulaic. Install it with: pip install 'jboot[formula]'") from error
     import pandas
-    from formulaic.transforms import TRANSFORMS
+    from formulaic.materializers import PandasMaterializer
     from formulaic.utils.context import capture_context
 
     if not isinstance(formula, str):
@@ -103,16 +153,21 @@ def design(formula: str, frame: Any) -> tuple[Any, np.ndarray]:
         raise TypeError(
             f"frame must be a data frame (collect a lazy one) or a dict of columns, but got {describe(frame)}."
         )
-    named = [name for name in columns if str(name) in formula or _ALL_COLUMNS.search(formula)]
-    table = pandas.DataFrame({str(name): _as_pandas_column(columns[name], f"frame[{name!r}]") for name in named})
-    # A variable that happens to be called `C` or `scale` must not hide the formula's own.
-    context = {name: value for name, value in dict(capture_context(1) or {}).items() if name not in TRANSFORMS}
-    context |= {name: _skipping_nan(TRANSFORMS[name]) for name in _BY_MOMENTS}
-    evaluate = functools.partial(formulaic.model_matrix, data=table, context=context)
+    reads_all = _ALL_COLUMNS.search(_QUOTED.sub("``", formula))
+    named = {name: x for name, x in columns.items() if reads_all or _mentions(formula, name, called=False)}
+    indexes = {"frame": frame.index} if is_pandas(frame) else indexes_in(collections.OrderedDict(named), "frame")
+    index = next(iter(indexes.values()), None)
+    table = pandas.DataFrame({str(name): _as_pandas_column(x, f"frame[{name!r}]") for name, x in named.items()}, index)
+    materializer = PandasMaterializer(table, context=_context(formula, capture_context(1) or {}))
     try:
-        sides: Any = evaluate(formula, na_action="ignore")
+        _refuse_xor(formula)
+        sides: Any = materializer.get_model_matrix(formula, na_action="ignore")
     except formulaic.errors.FormulaicError as error:
-        raise ValueError(f"formula could not be evaluated. The frame's columns are {list(columns)}. {error}") from error
+        misused_text = isinstance(error.__cause__, TypeError) and not table.select_dtypes("category").empty
+        hint = f" {CONVERT_TEXT}." if misused_text else ""
+        raise ValueError(
+            f"formula could not be evaluated. The frame's columns are {list(columns)}. {error}{hint}"
+        ) from error
     except TypeError as error:
         error.add_note("Each term must be numbers or a factor. Convert a column of dates, or wrap it in C().")
         raise
@@ -121,7 +176,11 @@ def design(formula: str, frame: Any) -> tuple[Any, np.ndarray]:
     if sides.lhs.shape[1] != 1 or sides.lhs.model_spec.factor_contrasts:
         raise ValueError(
             f"The response must be one column of numbers, but {formula!r} makes {list(sides.lhs.columns)}. "
-            "For a text response, name the level that counts as 1, as in \"I(sex == 'male') ~ mass\"."
+            f"For a text response, name the level that counts as 1, as in \"I(sex == 'male') ~ mass\". {CONVERT_TEXT}."
         )
-    x, y = (_with_gaps(side, table, evaluate) for side in (sides.rhs, sides.lhs))
-    return pandas.DataFrame(x, frame.index if is_pandas(frame) else None, list(sides.rhs.columns)), y[:, 0]
+    evaluated = {code: factor.values.__wrapped__ for code, factor in materializer.factor_cache.items()}
+    # pandas lines up the series inside a term, but formulaic takes the term's rows by position.
+    terms = {f"the term {code}": index_of(values) for code, values in evaluated.items()}
+    warn_if_reordered(indexes | terms)
+    x, y = (_with_gaps(side, table, evaluated) for side in (sides.rhs, sides.lhs))
+    return pandas.DataFrame(x, index, list(sides.rhs.columns)), y[:, 0]

@@ -9,6 +9,7 @@ from jboot._core.tracing import require_concrete
 from jboot._inputs.containers import frame_columns
 from jboot._inputs.labels import Coded, check_length, declared_levels, factorise, in_order
 from jboot._inputs.loading import Loaded
+from jboot._inputs.pairing import index_of
 
 
 class Grouping(NamedTuple):
@@ -36,6 +37,9 @@ def _is_several_columns(by: Any, loaded: Loaded) -> bool:
         return False
     if not all(isinstance(x, str) for x in by):
         return len(by) != loaded.samples.sizes[0]
+    # Labels may be the names of columns too, but nobody groups by one column twice.
+    if len(set(by)) < len(by) or (isinstance(by, list) and len(by) == loaded.samples.sizes[0]):
+        return False
     data = loaded.given[0]
     columns: Any = data if isinstance(data, Mapping) else frame_columns(data)
     if columns is None:
@@ -70,11 +74,14 @@ def read_grouping(by: Any, loaded: Loaded, separate: bool, omits: bool) -> tuple
         raise ValueError(
             "by splits one sample, so it cannot go with independent=True. Join the samples and label them."
         )
-    coded = _crossed([_coded(x, loaded) for x in by]) if _is_several_columns(by, loaded) else _coded(by, loaded)
+    if _is_several_columns(by, loaded):
+        coded, indexes = _crossed([_coded(x, loaded) for x in by]), {f"by[{i}]": index_of(x) for i, x in enumerate(by)}
+    else:
+        coded, indexes = _coded(by, loaded), {"by": index_of(by)}
     missing = coded.codes < 0
     if missing.all() or (missing.any() and not omits):
         raise ValueError(
             f"by has a missing label in {missing.sum():,} rows, first in row {missing.argmax()}. Label those rows, or "
             "pass nan_policy='omit' to drop them."
         )
-    return Grouping(coded.codes, tuple(coded.levels), separate), loaded.omitting(missing)
+    return Grouping(coded.codes, tuple(coded.levels), separate), loaded.pairing(indexes).omitting(missing)

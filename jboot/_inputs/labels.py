@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jboot._core.tracing import require_concrete
+from jboot._inputs.integers import EXACT_BELOW, reaches_limit
 from jboot._inputs.options import describe
 
 _PLACES_FOR_A_ROW = 4  # a longer table would cost more than it saves
@@ -23,11 +24,22 @@ def is_missing(value: Any) -> bool:
     pandas = sys.modules.get("pandas")
     if value is None or value is np.ma.masked or (pandas is not None and value is pandas.NA):
         return True
-    return any(map(is_missing, value)) if isinstance(value, tuple) else bool(value != value)
+    if isinstance(value, tuple):
+        return any(map(is_missing, value))
+    try:
+        return (differs := value != value) is True or differs is np.True_
+    except (TypeError, ValueError, ArithmeticError):  # a cell may hold any object
+        return False
+
+
+def _as_list(column: Any) -> list[Any] | None:
+    """The values as the column's own library gives them to Python."""
+    methods = (getattr(column, name, None) for name in ("to_pylist", "to_list", "tolist"))
+    return next((method() for method in methods if method is not None), None)
 
 
 def as_numpy(column: Any) -> np.ndarray:
-    """Any column, with its missing values still missing. It may share the column's memory."""
+    """Any column, with every digit, and its missing values still missing. It may share the column's memory."""
     if isinstance(column, list | tuple):
         # NumPy would turn 1 and "1" into the same text, and tuples into a matrix.
         return np.fromiter((v.item() if isinstance(v, jax.Array) else v for v in column), object, len(column))
@@ -35,14 +47,24 @@ def as_numpy(column: Any) -> np.ndarray:
         return as_numpy(column.to_pylist())
     if isinstance(column, np.ma.MaskedArray) and column.mask.any():
         return np.where(column.mask, np.array(None), column.data.astype(object))
-    array = np.asarray(column)
+    try:
+        array = np.asarray(column)
+    except Exception:  # each library has its own error for a type that NumPy lacks, such as 128-bit integers
+        if (values := _as_list(column)) is None:
+            raise
+        return as_numpy(values)
+    # Integers beside a null have become floats.
+    if array.dtype == float and array.ndim == 1 and not isinstance(column, np.ndarray) and reaches_limit(array):
+        values = _as_list(column) or []
+        if any(isinstance(value, numbers.Integral) for value in values):
+            return as_numpy(values)
     return array.astype(object) if array.dtype.kind == "T" else array  # its missing values equal themselves
 
 
 def find_missing(values: np.ndarray) -> np.ndarray:
     if values.dtype != object:
         return values != values
-    flags = (np.ndim(value) == 0 and is_missing(value) for value in values.flat)
+    flags = (not isinstance(value, tuple) and is_missing(value) for value in values.flat)
     return np.fromiter(flags, bool, values.size).reshape(values.shape)
 
 
@@ -74,7 +96,7 @@ def _places(values: np.ndarray) -> np.ndarray | None:
     if not values.size or values.dtype.kind not in "iuf":
         return None
     low, high = values.min().item(), values.max().item()
-    if not (high - low < _PLACES_FOR_A_ROW * len(values) and max(high, -low) < 2**53):  # NaN fails too
+    if not (high - low < _PLACES_FOR_A_ROW * len(values) and max(high, -low) < EXACT_BELOW):  # NaN fails too
         return None
     whole = values.astype(np.int64, copy=False)
     return None if values.dtype.kind == "f" and (whole != values).any() else whole - int(low)
@@ -113,15 +135,31 @@ def factorise(labels: Any, name: str, *, typed: bool = False) -> Coded:
     return _keeping(Coded(codes, levels), order[(distinct == distinct)[order]])
 
 
+def _arrow_dictionary(column: Any) -> Any:
+    """The column as one dictionary array, if it is one of Arrow's, or an ordered one that pandas holds."""
+    if getattr(getattr(getattr(column, "dtype", None), "pyarrow_dtype", None), "ordered", False):
+        column = sys.modules["pyarrow"].array(column)
+    if not hasattr(getattr(column, "type", None), "index_type"):
+        return None
+    return column.combine_chunks() if hasattr(column, "combine_chunks") else column
+
+
 def declared_levels(column: Any) -> list[Any] | None:
     """The categories of a pandas, polars or Arrow column that has an order of its own."""
     categories: Any = getattr(getattr(column, "dtype", None), "categories", None)
     if hasattr(categories, "to_list"):
         return categories.to_list()
-    if hasattr(getattr(column, "type", None), "index_type"):
-        whole = column.combine_chunks() if hasattr(column, "combine_chunks") else column
-        return whole.dictionary.to_pylist()
+    if (whole := _arrow_dictionary(column)) is not None:
+        return whole.dictionary.drop_null().to_pylist()
     return None
+
+
+def is_ordered(column: Any) -> bool:
+    """Whether its own library lets `<` compare a column by its declared levels."""
+    if (whole := _arrow_dictionary(column)) is not None:
+        return whole.type.ordered
+    dtype = getattr(column, "dtype", None)
+    return type(dtype).__name__ == "Enum" or bool(getattr(dtype, "ordered", False))
 
 
 def in_order(coded: Coded, declared: list[Any] | None = None) -> Coded:

@@ -1,5 +1,6 @@
 """The caller's data on its way to a run: text is encoded where it is read, and gaps are dealt with."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -13,10 +14,12 @@ from jboot._core.numerics import count_rows
 from jboot._core.tracing import is_concrete, require_concrete
 from jboot._core.types import PyTree
 from jboot._inputs import options
-from jboot._inputs.containers import as_columns, frame_columns, is_numbers, match_columns
+from jboot._inputs.containers import as_columns, frame_columns, is_numbers, match_columns, with_lists_as_objects
 from jboot._inputs.data import Samples, any_in_row, check_rows, rows_with_nan
+from jboot._inputs.integers import ignoring_gaps, merges_integers
 from jboot._inputs.labels import as_numpy, find_missing
-from jboot._inputs.precision import loses_digits, narrow, warn_of_lost_digits
+from jboot._inputs.pairing import Indexes, indexes_in, warn_if_reordered
+from jboot._inputs.precision import loses_digits, narrow, warn_of_lost_digits, warn_of_merged_integers
 from jboot._inputs.text import (
     TEXT,
     Categorical,
@@ -75,6 +78,20 @@ class Loaded:
     samples: Samples  # in JAX's precision
     kept: tuple[np.ndarray | None, ...]  # which rows, or None for all
     unusable: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)  # rows to omit, whatever they hold
+    indexes: Mapping[int, Indexes] = dataclasses.field(default_factory=dict)  # of all that goes with a sample's rows
+
+    def index(self, sample: int = 0) -> Any:
+        """The row index of the sample's first pandas object, or None."""
+        return next(iter(indexes_in(self.given[sample], self.names[sample]).values()), None)
+
+    def pairing(self, indexes: Indexes, sample: int = 0) -> "Loaded":
+        """Notes the indexes of things that go with a sample's rows, and warns if they show another order."""
+        indexes = {name: index for name, index in indexes.items() if index is not None}
+        if not indexes:
+            return self
+        known = self.indexes.get(sample, {})
+        warn_if_reordered(indexes, known)
+        return dataclasses.replace(self, indexes={**self.indexes, sample: {**known, **indexes}})
 
     def omitting(self, rows: np.ndarray, sample: int = 0) -> "Loaded":
         """Flags rows for `screen` to omit, as they lack something that is not in the data, such as a label."""
@@ -164,7 +181,8 @@ class Loaded:
         for part, name, keep in zip(parts, self.names, kept, strict=True):
             if keep is not None:
                 check_rows(part, f"{name}, without its rows of NaN,")
-        return dataclasses.replace(self, samples=self.samples.holding(parts), kept=tuple(kept))
+        originals = tuple(map(_ignoring_omitted, self.originals, kept))
+        return dataclasses.replace(self, originals=originals, samples=self.samples.holding(parts), kept=tuple(kept))
 
     @functools.cached_property
     def uncast(self) -> Samples:
@@ -178,13 +196,19 @@ class Loaded:
 
     def warn_of_lost_digits(self, is_read: IsRead) -> bool:
         """Returns whether it warned."""
-        spoiled = [i for i, original, column in self.numbers() if loses_digits(original, column) and is_read(i)]
-        for i in spoiled:
+        spoiled = {i: warn_of_lost_digits for i, original, column in self.numbers() if loses_digits(original, column)}
+        spoiled |= {i: warn_of_merged_integers for i, x in enumerate(columns_of(self.originals)) if merges_integers(x)}
+        spoiled = {i: report for i, report in spoiled.items() if is_read(i)}
+        for i, report in spoiled.items():
             labels = [
                 name + path for name, part in zip(self.names, self.originals, strict=True) for path, _ in _paths(part)
             ]
-            warn_of_lost_digits(labels[i])
+            report(labels[i])
         return bool(spoiled)
+
+
+def _ignoring_omitted(tree: PyTree, keep: np.ndarray | None) -> PyTree:
+    return tree if keep is None else jax.tree.map(lambda x: ignoring_gaps(x, ~keep), tree, is_leaf=is_non_numeric)
 
 
 def _numbered(tree: PyTree) -> PyTree:
@@ -204,23 +228,37 @@ def _warn_of_a_list_of_rows(given: Any, n: int, name: str) -> None:
         )
 
 
+def _checked_columns(sample: Any, name: str, least: int) -> PyTree:
+    columns = as_columns(sample, name)
+    if not jax.tree.leaves(columns) and not jax.tree.leaves(columns := _numbered(columns)):
+        refuse_non_numeric(columns)
+    check_rows(columns, name, least)
+    return columns
+
+
+def _read_sample(sample: Any, name: str, least: int) -> tuple[Any, PyTree]:
+    """The sample as it was understood, and its columns."""
+    with contextlib.suppress(TypeError, ValueError):
+        return sample, _checked_columns(sample, name, least)
+    # JAX takes a list for a branch of the tree, but one of dates or records is a column, which may never be read.
+    sample = with_lists_as_objects(sample)
+    return sample, _checked_columns(sample, name, least)
+
+
 def load(data: Any, independent: bool = False, least: int = 2, name: str = "data") -> Loaded:
     independent = options.flag("independent", independent)
     if independent and not (isinstance(data, tuple | list) and data):
         raise TypeError(f"With independent=True, data must be a tuple of samples, but got {options.describe(data)}.")
     given = tuple(data) if independent else (data,)
     names = tuple(f"data[{i}]" for i in range(len(given))) if independent else (name,)
-    originals = []
-    for sample, label in zip(given, names, strict=True):
-        columns = as_columns(sample, label)
-        if not jax.tree.leaves(columns) and not jax.tree.leaves(columns := _numbered(columns)):
-            refuse_non_numeric(columns)
-        check_rows(columns, label, least)
-        originals.append(columns)
+    given, originals = zip(*(_read_sample(x, label, least) for x, label in zip(given, names, strict=True)), strict=True)
     if not independent:
         _warn_of_a_list_of_rows(data, count_rows(originals[0]), name)
-    samples = Samples(jax.tree.map(narrow, tuple(originals)), independent)
-    return Loaded(given, tuple(originals), names, samples, (None,) * len(given))
+    samples = Samples(jax.tree.map(narrow, originals), independent)
+    loaded = Loaded(given, originals, names, samples, (None,) * len(given))
+    for i, (sample, label) in enumerate(zip(given, names, strict=True)):
+        loaded = loaded.pairing(indexes_in(sample, label), i)
+    return loaded
 
 
 def read_whole(data: Any, name: str, least: int = 1) -> PyTree:

@@ -8,6 +8,7 @@ import numpy as np
 from jboot._core.numerics import float_dtype
 from jboot._inputs.containers import as_columns
 from jboot._inputs.data import check_rows
+from jboot._inputs.pairing import indexes_in, warn_if_reordered
 
 _FAR = 16  # a column this many of its ranges from 0 has an offset
 _ROWS_EXAMINED = 64
@@ -42,6 +43,7 @@ def without_offsets(data: Any) -> Shifted:
     """Data that needs no shift, or cannot have one, comes back with the same values."""
     if float_dtype() == np.float64 or not (isinstance(data, tuple | list) and len(data) == 2):
         return Shifted(data)
+    warn_if_reordered(indexes_in(data, "data"))  # the arrays that come back have no index
     data = as_columns(data)
     (x, structure), (y, y_structure) = map(jax.tree.flatten, data)
     if not (x and y and all(isinstance(v, np.ndarray) and v.dtype.kind in "biuf" and v.ndim < 3 for v in x + y)):

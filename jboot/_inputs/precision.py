@@ -12,6 +12,7 @@ from jboot._core.numerics import float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
 from jboot._inputs.containers import as_arrays
+from jboot._inputs.pairing import indexes_in, warn_if_reordered
 from jboot._inputs.text import refuse_non_numeric
 
 _TOLERATED = 1e-3  # of a column's standard deviation
@@ -52,6 +53,7 @@ def as_numbers(data: Any, name: str = "data") -> PyTree:
     """For a function that reads all of its argument."""
     arrays = as_arrays(data, name)
     refuse_non_numeric(arrays)
+    warn_if_reordered(indexes_in(data, name))
     return jax.tree.map(narrow, arrays)
 
 
@@ -150,6 +152,14 @@ def widen(leaf: Any) -> Any:
     ):
         return np.asarray(leaf, float)
     return narrow(leaf)
+
+
+def warn_of_merged_integers(name: str) -> None:
+    warn(
+        f"{name} holds integers past 2^53, some of which become equal in the floats that JAX gets. If they are "
+        "identifiers, number them from 0, or pass them as labels. Otherwise subtract a constant from them.",
+        PrecisionWarning,
+    )
 
 
 def warn_of_lost_digits(name: str) -> None:

@@ -9,6 +9,7 @@ from jboot._core.types import Weights
 from jboot._inputs.labels import check_length
 from jboot._inputs.loading import Loaded, keep_rows
 from jboot._inputs.options import describe
+from jboot._inputs.pairing import index_of
 from jboot._inputs.precision import as_floats
 
 
@@ -33,6 +34,7 @@ def read_sample_weight(given: Any, loaded: Loaded, omits: bool) -> tuple[tuple[W
         if vector.ndim != 1:
             raise ValueError(f"{name} must hold one number for each row, but has the shape {vector.shape}.")
         check_length(vector, n, name)
+        loaded = loaded.pairing({name: index_of(own)}, i)
         if is_concrete(vector):
             values = np.asarray(vector)
             missing = np.isnan(values) & omits

@@ -14,6 +14,8 @@ from jboot._core.types import PyTree
 from jboot._inputs.labels import as_numpy, declared_levels, factorise
 
 TEXT = "text"
+REPEATED = "several columns"
+CONVERT_TEXT = "If numbers were read as text, such as '1,5' or '$3', convert them first"
 _LEVELS_SHOWN = 20
 
 
@@ -27,7 +29,7 @@ class TextWantedError(TypeError):
     def __str__(self) -> str:
         return (
             f"{self.name} is not numeric: it holds text, which is encoded only for an estimator or a model that "
-            "reads it. For this function, pass the column as numbers or as a jboot.Categorical."
+            f"reads it. For this function, pass the column as a jboot.Categorical. {CONVERT_TEXT}."
         )
 
 
@@ -46,12 +48,20 @@ class NonNumeric(Record):
         return column
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
-        compare = "Compare it with a string, or use its isin() or one_hot()"
+        if self._kind == REPEATED:
+            raise ValueError(f"{self._name} stands for several columns of the same name. Rename them.")
+        for_text = f"{CONVERT_TEXT}. Otherwise compare it with a string, or use its isin() or one_hot()"
         raise TypeError(
             f"{self._name} is not numeric: it holds {self._kind}. "
-            f"{compare if self._kind == TEXT else 'Encode it as numbers, or use jboot.host'}. To resample by it, "
+            f"{for_text if self._kind == TEXT else 'Convert it to numbers, or use jboot.host'}. To resample by it, "
             "pass it as the labels of schemes.Stratified or schemes.Clustered."
         )
+
+    def _stand_ins(self, n: int) -> np.ndarray:
+        """Cells for a column whose values cannot be had, which fail only if they are used."""
+        cells = np.empty(n, object)
+        cells.fill(NonNumeric(self._name, self._kind))
+        return cells
 
     def _encoded(self) -> "Categorical":
         if self._kind != TEXT:

@@ -9,14 +9,24 @@ import numpy as np
 
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
+from jboot._inputs.integers import exact_values, tightest
 from jboot._inputs.labels import as_numpy, find_missing
 from jboot._inputs.text import NonNumeric
+
+
+def _cells(column: NonNumeric) -> np.ndarray:
+    try:
+        return np.array(as_numpy(column._source))
+    except Exception:  # whatever its library raises, which matters only if the column is read
+        return column._stand_ins(len(column._source))
 
 
 def for_numpy(leaf: Any) -> Any:
     """A copy that the function may write to, in the 64 bits that NumPy code expects."""
     if isinstance(leaf, NonNumeric):
-        return np.array(as_numpy(leaf._source)) if "_source" in vars(leaf) else leaf
+        return _cells(leaf) if "_source" in vars(leaf) else leaf
+    if (exact := exact_values(leaf)) is not None:
+        return exact
     if leaf.dtype.kind in "iu" and np.can_cast(leaf.dtype, np.int64):
         return np.array(leaf, np.int64)
     return np.array(leaf, float if leaf.dtype.kind == "f" else None)
@@ -61,7 +71,8 @@ def _watching(tree: PyTree, watched: dict[Any, _Watched], path: tuple[Any, ...] 
             # The run only shows what is read, so gaps are filled in case the function refuses them.
             leaf = for_numpy(node)
             if (gaps := find_missing(leaf)).any():
-                leaf[gaps] = 0 if gaps.all() else leaf[~gaps][0]
+                leaf[gaps] = 0 if gaps.all() else leaf[~gaps][:1]
+                return tightest(leaf)
             return leaf
         columns = watched[path + step] = _Watched()
         for name, value in node.items():

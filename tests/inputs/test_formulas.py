@@ -2,6 +2,7 @@
 
 import sys
 
+import formulaic
 import hypothesis
 import hypothesis.strategies as st
 import numpy as np
@@ -136,3 +137,41 @@ def test_columns_are_dropped_by_name():
         for test in (regression.f_test, regression.lr_test):
             with pytest.raises((TypeError, ValueError), match=hint):
                 test(0, data, drop)
+
+
+@pytest.mark.parametrize("index", [ROW[::-1], ROW // 2, ROW.astype(str)], ids=["reversed", "repeats", "text"])
+@pytest.mark.parametrize("library", [lambda d: d, dict], ids=["frame", "dict"])
+def test_a_series_of_the_caller_meets_its_own_rows(index, library):
+    frame = WHOLE.set_axis(index)
+    z, h = frame.k + frame.x**2, frame.g.mask(ROW == 4)  # noqa: F841
+    x, _ = regression.design("y ~ 0 + I(x / z) + z + h", library(frame))
+    close(x[["I(x / z)", "z"]], np.c_[WHOLE.x / z.to_numpy(), z])
+    assert rows_of_nan(x)["h[a]"] == [4]
+
+
+def test_a_term_whose_rows_come_out_in_another_order_warns():
+    frame, z = WHOLE.sort_values("x"), WHOLE.y
+    close(regression.design("y ~ 0 + I(x * z.reindex(x.index))", frame)[0].iloc[:, 0], frame.x * frame.y)
+    for formula in ("y ~ I(x * z)", "y ~ z"):
+        with pytest.warns(jboot.BootstrapWarning, match="index of the term"):
+            x, _ = regression.design(formula, frame)
+        close(x, formulaic.model_matrix(formula, frame, context={"z": z}).rhs)
+
+
+def test_the_names_of_the_caller_come_first():
+    log, center, scale, C = np.log10, np.negative, 4.0, 1.0  # noqa: F841
+    x, _ = regression.design("y ~ 0 + log(k) + center(x) + I(x / scale) + C(k)", WHOLE.assign(log=[[]] * 40, C=0))
+    close(x, np.c_[np.log10(WHOLE.k), -WHOLE.x, WHOLE.x / 4, WHOLE.k == 1, WHOLE.k == 2])
+
+
+@pytest.mark.parametrize("formula", ["y ~ I(k^2)", "y ~ I(x ^ 2)", "y ~ {k^2}", "y ~ x:log(k^2)", "I((k + 1)^2) ~ x"])
+def test_a_caret_in_code_is_refused(formula):
+    with pytest.raises(ValueError, match=r"write \*\*"):
+        regression.design(formula, WHOLE)
+
+
+def test_a_caret_elsewhere_keeps_its_meaning():
+    frame = WHOLE.assign(**{"m^2": WHOLE.x})
+    assert list(regression.design("y ~ (x + k)^2", frame)[0]) == ["Intercept", "x", "k", "x:k"]
+    x, _ = regression.design("y ~ 0 + I(2 * `m^2`) + Q('m^2') + I(g.str.contains(\"^a\") * 1)", frame)
+    close(x, np.c_[2 * WHOLE.x, WHOLE.x, WHOLE.g == "a"])
