@@ -15,6 +15,8 @@ from jboot._influence.jackknife import Jackknife, jackknife
 from jboot._inputs.text import Categorical
 from jboot._reductions.limits import Interval, resamples_needed
 
+__version__ = "0.2.0"  # the build reads it from here
+
 __all__ = [
     "BootstrapWarning",
     "Categorical",

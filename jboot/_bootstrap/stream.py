@@ -110,16 +110,11 @@ class _Totals:
         self.rows += n
 
 
-def _over_processes(totals: _Totals) -> tuple[int, np.ndarray]:
-    from jax.experimental.multihost_utils import process_allgather
-
-    def gather(values: np.ndarray) -> np.ndarray:  # as words, which 32-bit mode leaves whole
-        return np.array(process_allgather(np.ascontiguousarray(values, float).view(np.uint32))).view(float)
-
-    rows = gather(np.array([totals.rows]))
-    if not rows.all():
-        raise ValueError(f"Process {rows.argmin()} was given no rows. Give every process a share of the batches.")
-    return int(rows.sum()), gather(totals.sums).sum(axis=0)
+def _over_processes(totals: _Totals, mesh: Mesh) -> tuple[int, np.ndarray]:
+    rows = devices.from_each_process(np.array([totals.rows]), mesh)
+    if idle := [process for process, count in rows.items() if not count]:
+        raise ValueError(f"Process {idle[0]} was given no rows. Give every process of the mesh a share of the batches.")
+    return int(np.sum([*rows.values()])), np.sum([*devices.from_each_process(totals.sums, mesh).values()], axis=0)
 
 
 def _nudged(means: np.ndarray) -> np.ndarray:
@@ -195,7 +190,7 @@ def bootstrap_stream(
             for block, sources in itertools.chain(cut, blocks.flush()):
                 totals.add(block, sources, blocks.size, alone=not shared)
                 report(totals.rows)
-    n, sums = _over_processes(totals) if shared else (totals.rows, totals.sums)
+    n, sums = _over_processes(totals, execution.mesh) if execution.mesh and shared else (totals.rows, totals.sums)
     if n < 2:
         raise ValueError(f"batches must hold at least 2 rows, but held {n}. A generator can be read only once.")
     with np.errstate(invalid="ignore"):

@@ -126,7 +126,7 @@ def m_estimator(
         loss: `loss(params, data)`, with one value for each row.
         init: The starting parameters: any pytree, such as an Equinox or a Flax module. Its settings (functions,
             text, booleans, keys) are held fixed, and are None for the optimizer and in a bootstrap's result.
-        optimizer: Any optax optimizer; L-BFGS by default.
+        optimizer: Any optax optimizer but `lookahead`; L-BFGS by default.
         max_steps: Of the optimizer.
         tolerance: The greatest norm of the gradient at a solution. By default the gradient must be
             negligible beside that of a single row, which no choice of units affects.
@@ -136,10 +136,12 @@ def m_estimator(
         >>> round(float(centre([1.0, 2.0, 6.0])), 4)
         3.0
     """
+    function, (start, settings) = as_function(loss, "loss"), as_parameters(init)
     return MEstimator(
-        as_function(loss, "loss"),
-        *as_parameters(init),
-        check_optimizer(optimizer),
+        function,
+        start,
+        settings,
+        check_optimizer(optimizer, start),
         options.whole_number("max_steps", max_steps),
         None if tolerance is None else options.number("tolerance", tolerance, 0),
     )

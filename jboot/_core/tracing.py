@@ -6,6 +6,7 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jboot._core.caches import F
@@ -29,6 +30,11 @@ def is_on_host(leaf: Any) -> bool:
         return True
     devices: set[Any] = leaf.sharding.device_set
     return len(devices) == 1 and leaf.is_fully_addressable and next(iter(devices)).platform == "cpu"
+
+
+def in_place(leaf: Any) -> Any:
+    """A concrete array, to work on where it lies: in NumPy, which compiles nothing, unless that would copy it."""
+    return np.asarray(leaf) if is_on_host(leaf) else leaf
 
 
 def to_device(tree: Any, device: Any = None) -> Any:
@@ -59,13 +65,17 @@ def library_call(function: F) -> F:
     """Marks a way into jboot: sets JAX up for its work, and lets an error in a user's function arrive as itself.
 
     GPUs and TPUs multiply float32 matrices in fewer bits unless told otherwise. And jboot means to send its
-    seeds and settings to the device, so a transfer guard has nothing to catch.
+    seeds and settings to the device, so a transfer guard has nothing to catch. The loops of `jax_scan3` have
+    no reverse mode and no `vmap`, and hide that they write to their carry, so they would be dropped as unused.
     """
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
         if jax_option("jax_default_matmul_precision") is None:
             with jax.default_matmul_precision("highest"):
+                return call(*args, **kwargs)
+        if getattr(jax.config, "jax_scan3", False):
+            with cast(Any, jax.config)._value_holders["jax_scan3"](False):  # `update` would reach every thread
                 return call(*args, **kwargs)
         outermost = warnings_given.set(set()) if warnings_given.get() is None else None
         try:

@@ -7,10 +7,11 @@ import operator
 import os
 import pathlib
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import lax
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
@@ -40,7 +41,23 @@ def local_part(mesh: Mesh | None) -> Mesh | None:
     """The devices of the mesh that belong to this process."""
     if mesh is None or not mesh.is_multi_process:
         return mesh
+    if not mesh.local_devices:
+        raise ValueError(
+            f"mesh holds no device of process {jax.process_index()}. Make this call only in those that it spans."
+        )
     return Mesh(mesh.local_devices, ("local",)) if len(mesh.local_devices) > 1 else None
+
+
+def from_each_process(values: np.ndarray, mesh: Mesh) -> dict[int, np.ndarray]:
+    """Each process's floats, by its number. JAX's `process_allgather` would wait for those outside the mesh too."""
+    speakers = dict(sorted({device.process_index: device for device in mesh.devices.flat}.items()))
+    line = Mesh(np.array(list(speakers.values())), ("processes",))
+    words = np.ascontiguousarray(values, float).view(np.uint32)[None]  # which 32-bit mode leaves whole
+    with jax.set_mesh(line):
+        split = NamedSharding(line, PartitionSpec("processes"))
+        stacked = jax.make_array_from_callback((line.size, *words.shape[1:]), split, lambda _: words)
+        whole = jax.jit(lax.stop_gradient, out_shardings=PartitionSpec())(stacked)
+    return dict(zip(speakers, np.array(whole).view(float), strict=True))
 
 
 class Placement(NamedTuple):
@@ -67,14 +84,25 @@ def count_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _cgroup_limits(root: pathlib.Path) -> Iterator[int]:
+    """Of this process's control group and of each above it, in version 2 and in version 1."""
+    groups = {"": "/", "memory": "/"}
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), group)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = pathlib.Path(groups[controller].lstrip("/"))
+        for folder in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):  # a container hides some, and no limit reads "max"
+                yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())
+
+
 @functools.cache
 def _host_memory() -> float:
-    limits = [math.inf]
+    limits = [math.inf, *_cgroup_limits(pathlib.Path("/"))]
     with contextlib.suppress(AttributeError, OSError, ValueError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(pathlib.Path(path).read_text()))
     return min(limits)
 
 

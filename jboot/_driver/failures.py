@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jboot._core.numerics import along_rows
+from jboot._core.tracing import library_call
 from jboot._core.types import PyTree
 from jboot._driver.loop import Selection
 
@@ -84,6 +85,7 @@ def skipping_failures(run: Run, shared: list[Any]) -> tuple[PyTree, PyTree]:
     def guarded(shared: list[Any]) -> tuple[PyTree, PyTree]:
         return run(shared, None)
 
+    @library_call  # JAX may trace it after the call into jboot has returned
     def derivative(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
         (shared,), (changes,) = primals, tangents
         moving = [i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)]

@@ -10,7 +10,7 @@ import numpy as np
 
 from jboot._core.alerts import warn
 from jboot._core.numerics import count_rows
-from jboot._core.tracing import is_concrete, require_concrete
+from jboot._core.tracing import in_place, is_concrete, require_concrete
 from jboot._core.types import PyTree
 from jboot._inputs import options
 from jboot._inputs.containers import as_columns, frame_columns, is_numbers, match_columns
@@ -58,7 +58,15 @@ def _missing_values(label: str, gaps: np.ndarray, has_policy: bool) -> ValueErro
 def keep_rows(tree: PyTree, keep: np.ndarray | None) -> PyTree:
     if keep is None:
         return tree
-    return jax.tree.map(lambda x: np.asarray(x)[keep] if is_concrete(x) and _is_plain(x) else x[keep], tree)
+
+    def kept(leaf: Any) -> Any:
+        if not (is_concrete(leaf) and _is_plain(leaf)):
+            return leaf[keep]
+        is_split = isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1  # the rest may not divide evenly
+        with jax.core.eval_context():
+            return (np.asarray(leaf) if is_split else in_place(leaf))[keep]
+
+    return jax.tree.map(kept, tree)
 
 
 def _is_plain(leaf: Any) -> bool:

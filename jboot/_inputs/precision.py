@@ -9,7 +9,7 @@ import numpy as np
 
 from jboot._core.alerts import PrecisionWarning, warn
 from jboot._core.numerics import float_dtype
-from jboot._core.tracing import is_concrete
+from jboot._core.tracing import in_place, is_concrete
 from jboot._core.types import PyTree
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.text import refuse_non_numeric
@@ -66,9 +66,9 @@ def as_floats(data: Any, name: str) -> Any:
 def loses_digits(original: Any, narrowed: Any) -> bool:
     if narrowed.dtype != np.float32 or original.dtype == np.float32 or isinstance(original, jax.core.Tracer):
         return False
-    before, after = (np.asarray(x).reshape(len(x), -1) for x in (original, narrowed))
-    if before.dtype.itemsize < 4 or not before.size:
+    if original.dtype.itemsize < 4 or not original.size:
         return False
+    before, after = (np.asarray(x).reshape(len(x), -1) for x in (original, narrowed))
     with np.errstate(all="ignore"):
         # The range of a few rows bounds the standard deviation from below, which clears most columns.
         worst = float(np.maximum(after.max(), -after.min())) * 2.0**-24 + 2.0**-126
@@ -136,13 +136,14 @@ def sums_could_wrap(column: Any) -> bool:
     """Whether 32-bit integers could overflow in a sum of their products with ranks, or of their fourth powers."""
     if column.dtype != np.int32 or not column.size or not is_concrete(column):
         return False
-    values = np.asarray(column)
+    values = in_place(column)
     n, largest = len(values), max(int(values.max()), -int(values.min()))
     return n * largest * max(n, largest**3) >= 2**31
 
 
 def widen(leaf: Any) -> Any:
     """For a check under `enable_x64`."""
+    leaf = leaf if jnp.issubdtype(leaf.dtype, jax.dtypes.extended) else in_place(leaf)
     if (
         jnp.issubdtype(leaf.dtype, jnp.integer)
         and leaf.size

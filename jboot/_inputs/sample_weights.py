@@ -2,9 +2,10 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
-from jboot._core.tracing import is_concrete
+from jboot._core.tracing import in_place, is_concrete
 from jboot._core.types import Weights
 from jboot._inputs.labels import check_length
 from jboot._inputs.loading import Loaded, keep_rows
@@ -34,14 +35,14 @@ def read_sample_weight(given: Any, loaded: Loaded, omits: bool) -> tuple[tuple[W
             raise ValueError(f"{name} must hold one number for each row, but has the shape {vector.shape}.")
         check_length(vector, n, name)
         if is_concrete(vector):
-            values = np.asarray(vector)
-            missing = np.isnan(values) & omits
-            if (bad := ~(np.isfinite(values) & (values >= 0) | missing)).any():
-                cure = " To drop such rows, pass nan_policy='omit'." if np.isnan(values[bad][0]) else ""
-                raise ValueError(
-                    f"{name} must be finite and not negative, but is {values[bad][0]} in row {bad.argmax()}.{cure}"
-                )
-            loaded = loaded.omitting(missing, i)
+            with jax.core.eval_context():
+                values = in_place(vector)
+                missing = (values != values) & omits
+                if (bad := ~((values >= 0) & (values < np.inf) | missing)).any():
+                    value = np.asarray(values)[row := int(bad.argmax())]
+                    cure = " To drop such rows, pass nan_policy='omit'." if np.isnan(value) else ""
+                    raise ValueError(f"{name} must be finite and not negative, but is {value} in row {row}.{cure}")
+                loaded = loaded.omitting(np.asarray(missing), i) if missing.any() else loaded
         vectors.append(vector)
     return tuple(vectors), loaded
 
@@ -49,6 +50,7 @@ def read_sample_weight(given: Any, loaded: Loaded, omits: bool) -> tuple[tuple[W
 def kept_weights(vectors: tuple[Weights, ...], loaded: Loaded) -> tuple[Weights, ...]:
     """Those of the rows that screening has kept."""
     kept = tuple(map(keep_rows, vectors, loaded.kept))
-    if any(is_concrete(vector) and not np.asarray(vector).any() for vector in kept):
-        raise ValueError("sample_weight is 0 in every row of a sample, so there is nothing to estimate from.")
+    with jax.core.eval_context():
+        if any(is_concrete(vector) and not in_place(vector).any() for vector in kept):
+            raise ValueError("sample_weight is 0 in every row of a sample, so there is nothing to estimate from.")
     return kept

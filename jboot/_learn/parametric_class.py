@@ -115,7 +115,7 @@ def parametric_class(
         data: An array, a data frame or a pytree of them.
         init: The parameters from which each search starts: any pytree, such as an Equinox or a Flax module. Its
             settings (functions, text, booleans, keys) are held fixed, and are None for `optimizer` and `project`.
-        optimizer: Any optax optimizer. By default, normalised gradients with decaying steps.
+        optimizer: Any optax optimizer but `lookahead`. By default, normalised gradients with decaying steps.
         project: Takes parameters back into the class, as `optax.projections` do.
         steps: Of each search.
 
@@ -133,4 +133,4 @@ def parametric_class(
     data = loaded.samples.data
     projection = None if project is None else as_function(project, "project")
     steps = options.whole_number("steps", steps)
-    return _Parametric(data, loss, start, settings, check_optimizer(optimizer), projection, steps)
+    return _Parametric(data, loss, start, settings, check_optimizer(optimizer, start), projection, steps)

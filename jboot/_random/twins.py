@@ -15,13 +15,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 
+from jboot._core.tracing import library_call
+
 _LIBRARY = pathlib.Path(__file__).parent / "native" / "libtwins.so"
 _REGISTERING = threading.Lock()
+_NEWEST_TESTED = (0, 12)  # jaxlib; a trial call has to be compiled, so only later ones pay for it
 _sharing_cores = contextvars.ContextVar("sharing_cores", default=True)
 
 
@@ -45,14 +49,32 @@ def _library() -> ctypes.CDLL | None:
         return None
 
 
-def is_native() -> bool:
-    return _library() is not None
-
-
 @functools.cache
 def _registered(symbol: str) -> str:
     jax.ffi.register_ffi_target(symbol, jax.ffi.pycapsule(getattr(_library(), symbol)), platform="cpu")
     return symbol
+
+
+@library_call
+def _answers_a_call(symbol: str, device: Any) -> bool:
+    tally = jax.ffi.ffi_call(symbol, jax.ShapeDtypeStruct((1, 2), np.float32))
+    with jax.core.eval_context(), jax.set_mesh(None), jax.default_device(device):
+        return np.asarray(tally(np.ones((1, 3), np.int32), parallel=np.int64(0))).tolist() == [[0, 3]]
+
+
+@functools.cache
+def is_native() -> bool:
+    """XLA promises to run a library for 12 months. All twins share one interface, so one is tried for all."""
+    if _library() is None:
+        return False
+    try:
+        device = jax.local_devices(backend="cpu")[0]  # until the backend starts, JAX only queues a registration
+        with _REGISTERING:
+            symbol = _registered("jboot_tallied")
+        is_tested = tuple(map(int, jaxlib.__version__.split(".")[:2])) <= _NEWEST_TESTED
+        return is_tested or _answers_a_call(symbol, device)
+    except Exception:  # whatever a later JAX may raise, the portable twins give the same bits
+        return False
 
 
 class Twin(Primitive):
@@ -91,6 +113,7 @@ class Twin(Primitive):
         flat = (x.reshape(x.shape[0] * x.shape[1], x.shape[2]) for x in whole)
         return self.bind(*flat, **settings).reshape(*batch, settings["size"]), 0
 
+    @library_call  # the user's `jit` is lowered after the call into jboot has returned
     def _lower_portable(self, context: Any, *operands: Any, **settings: Any) -> Any:
         def on_rows(*operands: Array) -> Array:
             axes = [None if len(x) == 1 else 0 for x in operands]

@@ -1,5 +1,6 @@
 """Where 32 bits may have cost something that matters, a few replicates are worked out in 64 as well."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -33,6 +34,20 @@ def _values(estimator: Estimator, resampler: Resampler) -> np.ndarray:
     return np.vstack([ravel_on_host(found.estimate), ravel_on_host(found.replicates, 1)]).astype(float)
 
 
+def _wide_values(estimator: Estimator, resampler: Resampler) -> np.ndarray | None:
+    """On the data's device, or on a CPU if that lacks the memory or some step in 64 bits. None if there is no CPU."""
+    with jax.enable_x64(True):
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return _values(estimator, resampler._replace(samples=jax.tree.map(widen, resampler.samples)))
+        try:
+            cpu = jax.local_devices(backend="cpu")[0]
+        except RuntimeError:
+            return None
+        with jax.default_device(cpu):
+            samples = jax.tree.map(widen, jax.device_get(resampler.samples))
+            return _values(estimator, resampler._replace(samples=samples))
+
+
 def _errors_moved(narrow: np.ndarray, wide: np.ndarray) -> float:
     """The most standard errors by which a component's estimate, or its replicates, differ."""
     usable = np.isfinite(narrow) & np.isfinite(wide)
@@ -58,10 +73,15 @@ def check_precision(
     if resampler is None or not all(scheme._is_efron() for scheme in resampler.schemes):
         resampler = Resampler(loaded.samples, (Efron(),) * len(loaded.given), as_seed(0))
     try:
-        with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
-            wide = _values(estimator, resampler._replace(samples=jax.tree.map(widen, jax.device_get(loaded.uncast))))
         narrow = _values(estimator, resampler)
+        wide = _wide_values(estimator, resampler._replace(samples=loaded.uncast))
     except Exception:  # an estimator need not run in 64 bits, and the run itself will report any other fault
+        return
+    if wide is None:
+        warn(
+            "32 bits may be too few for this data, and no device could check that in 64. Add cpu to JAX_PLATFORMS.",
+            PrecisionWarning,
+        )
         return
     with np.errstate(all="ignore"):
         errors = _errors_moved(narrow, wide) if narrow.shape == wide.shape else 0

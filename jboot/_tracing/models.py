@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from jboot._core.numerics import count_rows, float_dtype
@@ -18,9 +19,19 @@ def row_losses(loss: AnyFunction, params: PyTree, data: PyTree) -> Vector:
     return values.reshape(n).astype(float_dtype())
 
 
-def check_optimizer(optimizer: Any) -> Any:
-    if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+def check_optimizer(optimizer: Any, params: PyTree) -> Any:
+    if optimizer is None:
+        return None
+    import optax
+
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
             f"optimizer must be an optax optimizer, such as optax.adam(0.01), but got {describe(optimizer)}."
+        )
+    states = jax.tree.leaves(jax.eval_shape(optimizer.init, params), lambda x: isinstance(x, optax.LookaheadState))
+    if any(isinstance(state, optax.LookaheadState) for state in states):
+        raise TypeError(
+            "optimizer uses optax.lookahead, which needs a fast and a slow copy of the parameters, but jboot keeps "
+            "one. Pass the optimizer that it wraps."
         )
     return optimizer

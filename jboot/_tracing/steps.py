@@ -4,13 +4,15 @@ JAX promises no compatibility for its jaxprs. This file is the one that knows ho
 """
 
 import dataclasses
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
+from jax.extend.linear_util import transformation2
 from jax.interpreters.partial_eval import dce_jaxpr
 
+from jboot._core.tracing import library_call
 from jboot._tracing.marks import Mark, mark_of
 
 
@@ -22,6 +24,13 @@ class Slot:
 
 
 Value = Slot | Literal
+
+
+@transformation2
+@library_call
+def _under_own_settings(rule: Callable[..., Any], *arguments: Any) -> Any:
+    """JAX calls the backward rule of a `custom_vjp` after the call into jboot has returned."""
+    return rule(*arguments)
 
 
 class Step(NamedTuple):
@@ -37,8 +46,11 @@ class Step(NamedTuple):
         return self.primitive.name
 
     def apply(self, *arguments: Any) -> Sequence[Any]:
+        params = self.params
+        if self.name == "custom_vjp_call":
+            params = params | {"bwd": _under_own_settings(params["bwd"])}
         with self.context.manager:
-            results = self.primitive.bind(*arguments, **self.primitive.get_bind_params(self.params))
+            results = self.primitive.bind(*arguments, **self.primitive.get_bind_params(params))
         return results if self.primitive.multiple_results else [results]
 
     def bodies(self) -> list["Body"]:
