@@ -95,9 +95,10 @@ def bootstrap(
         )
 
     run = prepare(seed, estimator, loaded, schemes, n_resamples, nan_policy)
-    info = run.describe(scaling)._replace(n_omitted=n_rows - sum(run.samples.sizes), execution=execution)
+    info = run.describe(scaling, n_rows - sum(run.samples.sizes), execution)
+    # Where parts of the estimate are bootstraps of their own, each has its own correction, not the pooled one.
     scale = run.constant(scaling) * (np.asarray(info.unbiasing) / info.whole.unbiasing)
-    estimate, replicates, run = replicated(run, execution.mesh).estimates(n_resamples, execution)
+    estimate, replicates, run = replicated(run, execution.mesh).perform(n_resamples, execution)
     return make_result(estimate, replicates, scale, info, run)._named(run.estimator.statistic.labels(data))
 
 

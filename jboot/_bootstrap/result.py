@@ -108,9 +108,9 @@ class Result(Record):
             )
         return Distribution(self.estimate, self.replicates, self.scale)
 
-    def _passes(self, user: str = "This") -> Passes:
+    def _passes(self, caller: str = "This") -> Passes:
         """What they find is kept beside the fields, so a copy, or a result that JAX rebuilds, starts afresh."""
-        return Passes(self._run, self._distribution(), self._info, vars(self).setdefault("_done", {}), user)
+        return Passes(self._run, self._distribution(), self._info, vars(self).setdefault("_done", {}), caller)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_done"}
@@ -278,7 +278,7 @@ class Result(Record):
                 raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
             if total == done:
                 return self
-            more = run.estimates(total - done, self._info.execution, first=done)[1]
+            more = run.perform(total - done, self._info.execution, first=done)[1]
             replicates = distribution.concatenate(self.replicates, more)
         run.estimator.report(self._info, None, more)
         return self._replace(replicates=replicates)

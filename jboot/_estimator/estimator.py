@@ -18,25 +18,29 @@ from jboot._core.types import EachWeights, Index, PyTree, Rows, Seed
 from jboot._driver.plan import Execution
 from jboot._estimator.info import RunInfo
 from jboot._inputs.data import Samples, named_leaves
+from jboot._inputs.loading import Loaded
 from jboot._reductions.diagnostics import report_failures
 from jboot._sampling.sampler import Draw, Resample, Sampler
 from jboot._tracing.tasks import Task
 
 if TYPE_CHECKING:
+    from jboot._estimator.inspection import Gradient, Inspection
     from jboot._estimator.statistic import Statistic
 
 Check = Callable[[PyTree], None]
-Stack = tuple[Callable[[Resample], list[tuple["Statistic", Resample] | None]], tuple[int, ...]]
-"""What turns a resample, in NumPy, into calls of the statistic, and the shape in which their values are stacked.
 
-None stands for a call that has failed.
-"""
+
+class Calls(NamedTuple):
+    """How a loop in Python can work out an estimator that only stacks values of its statistic."""
+
+    of: Callable[[Resample], list[tuple["Statistic", Resample] | None]]  # in NumPy; None is a call that has failed
+    shape: tuple[int, ...] = ()  # of the stack
 
 
 class Estimates(NamedTuple):
     replicates: PyTree
     estimate: PyTree
-    estimator: "Estimator"  # as it ran, like the next
+    estimator: "Estimator"  # these two come back holding the traces of the user's functions with which they ran
     draw: Task
 
 
@@ -65,6 +69,20 @@ class Estimator(Record):
         seed = self.statistic.seed
         return self if seed is None else self.with_statistic(self.statistic._replace(seed=change(seed)))
 
+    # What the statistic answers, for this whole estimator.
+
+    def inspection(self, samples: Samples, loaded: Loaded | None = None) -> "Inspection":
+        return self.statistic.inspect(self, samples, loaded)
+
+    def gradient_kind(self, samples: Samples) -> "Gradient":
+        return self.statistic.gradient(self, samples)
+
+    def bound_to(self, loaded: Loaded, by_rows: bool, pooled: bool = False) -> tuple["Estimator", Samples]:
+        return self.statistic.bound(self, loaded, by_rows, pooled)
+
+    def raise_cause(self, samples: Samples) -> None:
+        self.statistic.explain(self, samples)
+
     # Before a run.
 
     def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> "Estimator":
@@ -79,7 +97,7 @@ class Estimator(Record):
         """If it does one thing to many parts of the sample, that thing and the largest part: enough to inspect."""
         return self, samples, weights
 
-    def around(self, other: "Estimator", mapped: bool = False) -> "Estimator":
+    def wrap_std_error(self, other: "Estimator", mapped: bool = False) -> "Estimator":
         """Wraps a function of the standard error as this is wrapped. `mapped` says that it is that of a `map`."""
         return other
 
@@ -92,8 +110,7 @@ class Estimator(Record):
         """What draws the weights in the form that it takes at least cost: for a call, or for `delta_method`."""
         return Sampler.unit_weights if of_units else Sampler.weights
 
-    def calls(self) -> Stack | None:
-        """If it only stacks values of its statistic, how a loop in Python can make those calls."""
+    def calls(self) -> Calls | None:
         return None
 
     def run(
@@ -117,12 +134,16 @@ class Estimator(Record):
         """Whether it knows rows by their places, so that none may be cut out or moved."""
         return False
 
-    def up_to(self, size: int) -> "Estimator":
+    def without_parts_over(self, size: int) -> "Estimator":
         """For a pass that has no use for the components that rest on more units than this."""
         return self
 
 
 class Wrapper(Estimator):
+    """It passes on what concerns the rows and the result's description. Shortcuts that rest on knowing what becomes
+    of the weights or the values (`one_part`, `weights_form`, `calls`, `without_parts_over`) stop here.
+    """
+
     inner: Estimator
 
     @property
@@ -138,11 +159,14 @@ class Wrapper(Estimator):
     def of_rows(self, rows: Rows) -> Estimator:
         return self._replace(inner=self.inner.of_rows(rows))
 
-    def around(self, other: Estimator, mapped: bool = False) -> Estimator:
-        return self.inner.around(other, mapped)
+    def wrap_std_error(self, other: Estimator, mapped: bool = False) -> Estimator:
+        return self.inner.wrap_std_error(other, mapped)
 
     def describe(self, info: RunInfo) -> RunInfo:
         return self.inner.describe(info)
+
+    def report(self, info: RunInfo, estimate: PyTree | None, replicates: PyTree) -> None:
+        self.inner.report(info, estimate, replicates)
 
     @property
     def pins_rows(self) -> bool:

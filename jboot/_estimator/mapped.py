@@ -41,8 +41,10 @@ class Mapped(Wrapper):
     def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
         return as_estimate(self.function(self.inner(samples, weights, b)))
 
-    def around(self, other: Estimator, mapped: bool = False) -> Estimator:
-        return self.inner.around(other, mapped=True)
+    def wrap_std_error(self, other: Estimator, mapped: bool = False) -> Estimator:
+        return self.inner.wrap_std_error(other, mapped=True)
+
+    report = Estimator.report  # the function has mixed whatever parts there were
 
     def weights_form(self, of_units: bool = False) -> Callable[[Sampler, Draw], Any]:
         return super().weights_form(of_units) if of_units else self.inner.weights_form()

@@ -5,7 +5,7 @@ from typing import Any
 
 from jboot._core.gathers import take_rows
 from jboot._core.types import EachWeights, Index, PyTree, Rows, Weights
-from jboot._estimator.estimator import Estimator, Stack, Wrapper
+from jboot._estimator.estimator import Calls, Estimator, Wrapper
 from jboot._inputs.data import Samples, resident
 from jboot._inputs.sample_weights import kept_weights
 from jboot._sampling.sampler import Sampler
@@ -26,12 +26,12 @@ class SampleWeighted(Wrapper):
     def of_rows(self, rows: Rows) -> Estimator:
         return super().of_rows(rows)._replace(factors=take_rows(self.factors, rows))
 
-    def around(self, other: Estimator, mapped: bool = False) -> Estimator:
-        return sample_weighted(super().around(other, mapped), self.factors)
+    def wrap_std_error(self, other: Estimator, mapped: bool = False) -> Estimator:
+        return sample_weighted(super().wrap_std_error(other, mapped), self.factors)
 
-    def calls(self) -> Stack | None:
+    def calls(self) -> Calls | None:
         inner = self.inner.calls()
-        return inner and (lambda given: inner[0](given._replace(weights=self._times(given.weights))), inner[1])
+        return inner and inner._replace(of=lambda given: inner.of(given._replace(weights=self._times(given.weights))))
 
 
 def sample_weighted(estimator: Estimator, factors: tuple[Weights, ...]) -> Estimator:

@@ -15,7 +15,7 @@ from jboot._core.records import static
 from jboot._core.types import EachWeights, Index, PyTree, Seed, Weights
 from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution
-from jboot._estimator.estimator import Check, Estimates, Estimator, Stack, nan_flags, warn_of_nan
+from jboot._estimator.estimator import Calls, Check, Estimates, Estimator, nan_flags, warn_of_nan
 from jboot._estimator.info import RunInfo
 from jboot._estimator.inspection import Gradient, Inspection, inspect_program, weight_gradient
 from jboot._estimator.keys import key_argument, seed_for, with_keys
@@ -47,6 +47,7 @@ def as_estimate(output: Any) -> PyTree:
 
 
 def samples_in(draw: Task) -> Samples:
+    """Taking them from the task lets the estimate and the replicates share their work on the data."""
     nodes = jax.tree.leaves(draw, is_leaf=lambda node: isinstance(node, Samples))
     return next(node for node in nodes if isinstance(node, Samples))
 
@@ -72,7 +73,7 @@ class Statistic(Estimator):
     needs_weight: bool = static(default=False)  # it fails, with NaN, if all its weights are 0
 
     vectorises: ClassVar[bool] = True  # many calls of one shape cost little more than their arithmetic
-    stays_as_it_ran: ClassVar[bool] = True  # whatever becomes of the Python function
+    is_kept_whole: ClassVar[bool] = True  # by a result, whatever becomes of the Python function
     gets_every_digit: ClassVar[bool] = False  # of rows that a scheme only picks or weights
 
     def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
@@ -112,8 +113,8 @@ class Statistic(Estimator):
     def describe(self, info: RunInfo) -> RunInfo:
         return with_keys(info, self.seed)
 
-    def calls(self) -> Stack:
-        return lambda resample: [(self, resample)], ()
+    def calls(self) -> Calls:
+        return Calls(lambda resample: [(self, resample)])
 
     def inspect(self, whole: Estimator, samples: Samples, loaded: Loaded | None = None) -> Inspection:
         if self.is_built_in and not (samples.independent or any(map(is_non_numeric, columns_of(samples)))):
@@ -134,7 +135,7 @@ class Statistic(Estimator):
         """
         return whole, loaded.samples
 
-    def beside(self, whole: Estimator, other: "Statistic", samples: Samples) -> tuple[Estimator, Samples]:
+    def bound_as_std_error(self, whole: Estimator, other: "Statistic", samples: Samples) -> tuple[Estimator, Samples]:
         """As `bound`, for the run of another statistic on these samples."""
         return whole, other.values_of(samples)
 
@@ -194,7 +195,7 @@ def as_estimator(function: Any, name: str = "estimator", seed: Seed | None = Non
 def explain_failure(estimator: Estimator, samples: Samples, estimate: PyTree) -> None:
     """Where a built-in model fails outright on the sample, raises an error that says why."""
     if (flags := nan_flags(estimate)) and all(leaf.all() for leaf in flags):
-        estimator.statistic.explain(estimator, samples)
+        estimator.raise_cause(samples)
 
 
 def estimate_of(statistic: Estimator, samples: Samples) -> PyTree:

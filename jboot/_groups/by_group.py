@@ -11,7 +11,7 @@ import numpy as np
 from jboot._core.numerics import along_rows
 from jboot._core.tracing import is_concrete, is_eager, require_concrete
 from jboot._core.types import EachWeights, Index, PyTree
-from jboot._estimator.estimator import Estimator, Stack, Wrapper
+from jboot._estimator.estimator import Calls, Estimator, Wrapper
 from jboot._estimator.info import RunInfo
 from jboot._estimator.statistic import Statistic
 from jboot._groups.cells import by_unit, cells_of
@@ -33,7 +33,7 @@ def _by_unit(sampler: Sampler, draw: Draw) -> Any:
 
 class ByGroup(Wrapper):
     partition: Partition
-    labels: ClassVar[tuple[Any, ...]] = ()  # until JAX rebuilds it, so that new labels compile nothing
+    labels: ClassVar[tuple[Any, ...]] = ()  # set beside the fields, so that no cache sees them; `describe` saves them
 
     def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
         def on_group(group: Bucket) -> PyTree:
@@ -65,11 +65,11 @@ class ByGroup(Wrapper):
     def one_part(self, samples: Samples, weights: Any = None) -> tuple[Estimator, Samples, Any]:
         return alone(self.inner, self.partition.largest(), samples, weights)
 
-    def around(self, other: Estimator, mapped: bool = False) -> Estimator:
+    def wrap_std_error(self, other: Estimator, mapped: bool = False) -> Estimator:
         if mapped:  # the groups have been mixed
-            return super().around(other, mapped)
+            return super().wrap_std_error(other, mapped)
         require_concrete(self.partition, "With by, a function as std_error", "Use a result that was made outside jit.")
-        return self._replace(inner=super().around(other))
+        return self._replace(inner=super().wrap_std_error(other))
 
     def describe(self, info: RunInfo) -> RunInfo:
         return with_groups(super().describe(info), self.labels, self.partition)
@@ -80,15 +80,15 @@ class ByGroup(Wrapper):
         is_plain = of_units or self.partition.separate or not self.statistic.vectorises
         return super().weights_form(of_units) if is_plain else _by_unit
 
-    def calls(self) -> Stack | None:
+    def calls(self) -> Calls | None:
         by = self.partition
         lines = [rows[:size] for bucket in by.buckets for rows, size in zip(bucket.rows, bucket.sizes, strict=True)]
         groups = []
         for number, rows in enumerate(lines[place] for place in by.places):
             own = self.inner.of_rows(rows).reseeded(functools.partial(group_seed, np.int32(number))).calls()
-            if own is None or own[1]:
+            if own is None or own.shape:
                 return None
-            groups.append((rows, own[0]))
+            groups.append((rows, own.of))
 
         def calls(resample: Resample) -> list[Any]:
             leaves, structure = jax.tree.flatten(resample._replace(number=None))
@@ -99,7 +99,7 @@ class ByGroup(Wrapper):
                 for rows, own in groups
             ]
 
-        return calls, (by.n_groups,)
+        return Calls(calls, (by.n_groups,))
 
     def report(self, info: RunInfo, estimate: PyTree | None, replicates: PyTree) -> None:
         report_groups(self.partition, info.groups or (), estimate, replicates)
@@ -108,8 +108,8 @@ class ByGroup(Wrapper):
     def pins_rows(self) -> bool:
         return True
 
-    def up_to(self, size: int) -> Estimator:
-        return self._replace(partition=self.partition.up_to(size))
+    def without_parts_over(self, size: int) -> Estimator:
+        return self._replace(partition=self.partition.without_parts_over(size))
 
 
 def _for_any_size(plain: Statistic, sampler: Sampler) -> Statistic:

@@ -1,6 +1,6 @@
 """The rows of each group, laid out so that a few shapes serve any number of groups.
 
-Design of like size share a bucket, a matrix with a line for each, over which a function is vmapped. A line is
+Groups of like size share a bucket, a matrix with a line for each, over which a function is vmapped. A line is
 filled out by going round the group's own rows again, at weight 0, so its values look as they did.
 """
 
@@ -75,7 +75,7 @@ class Partition(Record):
     lone: Array | None  # which groups have one row, if any has
     separate: bool = static()  # each group is resampled by itself
     fits_padded_draws: bool = static()  # it has the `padded_widths`
-    cells: Any = None  # for influence values, where it is not
+    cells: Any = None  # where the groups are not `separate`: how they meet the scheme's units and strata
 
     @property
     def n_groups(self) -> int:
@@ -84,7 +84,7 @@ class Partition(Record):
     def largest(self) -> Bucket:
         return jax.tree.map(lambda x: x[-1], self.buckets[-1])
 
-    def up_to(self, size: int) -> "Partition":
+    def without_parts_over(self, size: int) -> "Partition":
         """Without the buckets whose groups are all larger."""
         return self._replace(buckets=tuple(bucket for bucket in self.buckets if bucket.least <= size))
 

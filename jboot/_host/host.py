@@ -34,10 +34,10 @@ from jboot._tracing.tasks import Task
 
 class HostStatistic(Statistic):
     function: Host = static()
-    numbers: Samples | None = None  # the data, where only the numbers of its rows are resampled
+    values: Samples | None = None  # the data, where only the numbers of its rows are resampled
 
     vectorises: ClassVar[bool] = False
-    stays_as_it_ran: ClassVar[bool] = False
+    is_kept_whole: ClassVar[bool] = False
     gets_every_digit: ClassVar[bool] = True
 
     def _with(self, **changes: Any) -> "HostStatistic":
@@ -74,9 +74,9 @@ class HostStatistic(Statistic):
 
     def bound(self, whole: Estimator, loaded: Loaded, by_rows: bool, pooled: bool = False) -> tuple[Estimator, Samples]:
         data, samples = host_data(loaded, by_rows, self.function.frame, pooled)
-        return self._with(data=data)._replace(numbers=loaded.samples)._tried(whole, samples, loaded)
+        return self._with(data=data)._replace(values=loaded.samples)._tried(whole, samples, loaded)
 
-    def beside(self, whole: Estimator, other: Statistic, samples: Samples) -> tuple[Estimator, Samples]:
+    def bound_as_std_error(self, whole: Estimator, other: Statistic, samples: Samples) -> tuple[Estimator, Samples]:
         if not isinstance(other, HostStatistic):
             return self._tried(whole, samples)
         if self.function.frame and not other.function.frame:
@@ -84,7 +84,7 @@ class HostStatistic(Statistic):
         return self._with(data=other.function.data)._tried(whole, samples)
 
     def values_of(self, samples: Samples) -> Samples:
-        return self.numbers or samples
+        return self.values or samples
 
     def loop(
         self, whole: Estimator, draw: Task, count: int, execution: Execution, check: Check | None, first: int

@@ -14,7 +14,7 @@ from jboot._core.types import Index, PyTree
 from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution
 from jboot._driver.progress import progress_bar
-from jboot._estimator.estimator import Stack
+from jboot._estimator.estimator import Calls
 from jboot._estimator.statistic import samples_in
 from jboot._host.results import Collector, Layout
 from jboot._inputs.data import Samples
@@ -24,7 +24,7 @@ from jboot._tracing.tasks import Task
 _CHUNK_CELLS = 2**20  # drawn at a time
 
 
-def _drawn(draw: Task, span: Array, b: Index) -> Resample:
+def _in_span(draw: Task, span: Array, b: Index) -> Resample:
     return draw(jnp.minimum(span[0] + b, span[1]))
 
 
@@ -43,31 +43,29 @@ def _stacked(results: Collector, shape: tuple[int, ...]) -> PyTree:
     return to_device(layout.structure.unflatten(layout.split(results.values().reshape(*shape, -1))))
 
 
-def on_sample(layout: Layout, stack: Stack, samples: Samples) -> PyTree:
-    calls, shape = stack
-    results = Collector(layout, math.prod(shape))
-    _collect(results, calls(Resample(jax.tree.map(np.asarray, samples))), 0)
-    return _stacked(results, shape)
+def on_sample(layout: Layout, calls: Calls, samples: Samples) -> PyTree:
+    results = Collector(layout, math.prod(calls.shape))
+    _collect(results, calls.of(Resample(jax.tree.map(np.asarray, samples))), 0)
+    return _stacked(results, calls.shape)
 
 
 def on_resamples(
-    layout: Layout, stack: Stack, draw: Task, count: int, execution: Execution, first: int
+    layout: Layout, calls: Calls, draw: Task, count: int, execution: Execution, first: int
 ) -> tuple[PyTree, Layout, Task]:
     """Also returns the layout as the run has settled it, by label or by position, and `draw` as it ran."""
-    calls, shape = stack
     cells = sum(leaf.size for leaf in jax.tree.leaves(samples_in(draw)))
     chunk = min(count, execution.batch_size or count, max(1, _CHUNK_CELLS // cells))
-    results = Collector(layout, count * math.prod(shape))
+    results = Collector(layout, count * math.prod(calls.shape))
     with progress_bar(execution.progress, count, execution.unit) as report:
         for start in range(0, count, chunk):
-            task = Task(_drawn, draw, np.array([start, count - 1], np.int32))
+            task = Task(_in_span, draw, np.array([start, count - 1], np.int32))
             drawn = run_resamples(task, chunk, Execution(progress=False))
             draw, (leaves, structure) = drawn.task.arguments[0], jax.tree.flatten(drawn.stacked)
             for b, own in zip(range(start, count), zip(*map(np.asarray, leaves), strict=True), strict=False):
                 try:
-                    _collect(results, calls(jax.tree.unflatten(structure, own)), b)
+                    _collect(results, calls.of(jax.tree.unflatten(structure, own)), b)
                 except Exception as error:
                     error.add_note(f"jboot met this error in the host function, on resample {first + b}.")
                     raise
                 report(b + 1)
-    return _stacked(results, (count, *shape)), dataclasses.replace(results.layout, is_settled=True), draw
+    return _stacked(results, (count, *calls.shape)), dataclasses.replace(results.layout, is_settled=True), draw

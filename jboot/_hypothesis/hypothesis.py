@@ -90,6 +90,6 @@ def bootstrap_test(
             "Use schemes.Parametric, or jboot.bootstrap(...).pvalue(null)."
         )
     run = prepare(seed, estimator, load(data), [as_scheme(null)], n_resamples)
-    observed, draws, _ = run.estimates(n_resamples)
+    observed, draws, _ = run.perform(n_resamples)
     warn_of_nan(observed)
     return conclude(observed, draws, run.samples, alternative)

@@ -30,7 +30,7 @@ from jboot._random.indices import indices
 from jboot._random.shuffles import permutation
 from jboot._random.variates import coin_flips
 from jboot._reductions.dispatch import reduction
-from jboot._run.preparation import screened
+from jboot._run.preparation import screen_and_check
 from jboot._sampling.sampler import Resample
 from jboot._tracing.hints import read_as_weighted
 from jboot._tracing.parameters import WEIGHT_NAMES, weights_parameter
@@ -151,7 +151,7 @@ def _total_change(values: PyTree, eps: float) -> Vector:
 
 def _rounding(statistic: Statistic, loaded: Loaded) -> Vector:
     """How far rounding in the data could move the statistic. A difference of two large means inherits theirs."""
-    bound, samples = statistic.bound(statistic, loaded, by_rows=False)
+    bound, samples = statistic.bound_to(loaded, by_rows=False)
     values = bound.run(Task(_stretched, samples), len(jax.tree.leaves(samples)) + 1).replicates
     return _total_change(values, statistic.rounding(samples))
 
@@ -217,8 +217,8 @@ def permutation_test(
     loaded = load(data, pooled, least=1 if pooled else 2)
     loaded = loaded.matched() if pooled else loaded
     _check_alike(loaded.samples, kind)
-    loaded, _ = screened(estimator, loaded, by_rows)
-    bound, samples = estimator.bound(estimator, loaded, by_rows, pooled)
+    loaded, _ = screen_and_check(estimator, loaded, by_rows)
+    bound, samples = estimator.bound_to(loaded, by_rows, pooled)
     task, count, exact = _arrangements(kind, samples, seed, n_resamples)
     draws, observed, *_ = bound.run(task, count, None, functools.partial(explain_failure, bound, samples))
     warn_of_nan(observed)

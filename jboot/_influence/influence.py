@@ -36,7 +36,7 @@ def _as_trees(values: list[Array], estimate: PyTree) -> list[PyTree]:
 
 def differentiable(estimator: Any, data: Any, independent: bool, user: str) -> tuple[Estimator, Samples]:
     estimator, samples = prepare_unsampled(as_estimator(estimator), load(data, independent))
-    if estimator.statistic.gradient(estimator, samples) is Gradient.NONE:
+    if estimator.gradient_kind(samples) is Gradient.NONE:
         raise TypeError(f"{user} {NO_GRADIENT} jboot.jackknife and jboot.bootstrap take any estimator.")
     return estimator, samples
 

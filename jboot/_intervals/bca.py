@@ -57,7 +57,9 @@ def bca_pvalues(c: Components, null: PerComponent, expansion: Expansion | None) 
 def with_acceleration(found: Distribution, passes: Passes, request: Request) -> Distribution:
     if not isinstance(request.acceleration, str):
         return found._replace(acceleration=like_estimate(request.acceleration, found.estimate, "acceleration"))
-    return found._replace(acceleration=passes.acceleration(request.acceleration, request.is_default))
+    return found._replace(
+        acceleration=passes._replace(caller="BCa").acceleration(request.acceleration, request.is_default)
+    )
 
 
 BC = IntervalMethod("bc", bias_corrected, bca_pvalues, expands="if asked", compares=True)

@@ -10,7 +10,7 @@ from jboot._estimator.inspection import Gradient
 from jboot._inputs import options
 from jboot._intervals.bca import BC, BCA
 from jboot._intervals.calibrated import CALIBRATED
-from jboot._intervals.guarded import GUARDED_METHOD
+from jboot._intervals.guarded import GUARDED
 from jboot._intervals.method import IntervalMethod, Request
 from jboot._intervals.simple import BASIC, NORMAL, PERCENTILE, SYMMETRIC
 from jboot._intervals.studentized import STUDENTIZED, SYMMETRIC_STUDENTIZED
@@ -31,7 +31,7 @@ METHODS = {
         SYMMETRIC,
         SYMMETRIC_STUDENTIZED,
         CALIBRATED,
-        GUARDED_METHOD,
+        GUARDED,
     )
 }
 
@@ -69,7 +69,7 @@ class Choice(NamedTuple):
         factor: Any = info.unbiasing_of_strata if self.method.corrects_strata else 1.0
         factor = np.asarray(factor if self.expansion is None else info.unbiasing)
         found = found if (factor == 1).all() else found._replace(scale=_divided(found.scale, factor))
-        return self.method.needs(found, passes._replace(user=f"The method {self.method.name!r}"), self.request)
+        return self.method.needs(found, passes._replace(caller=f"The method {self.method.name!r}"), self.request)
 
 
 def _is_cheap(passes: Passes) -> bool:

@@ -42,6 +42,7 @@ def _zero_where(flags: Any, values: Any) -> Array:
 
 
 def _needs(found: Distribution, passes: Passes, request: Request) -> Distribution:
+    passes.require_run()
     if isinstance(request.acceleration, str):
         passes.require_rows()
     found = with_std_errors(found, passes, request)._replace(falls_back=True)
@@ -52,4 +53,4 @@ def _needs(found: Distribution, passes: Passes, request: Request) -> Distributio
     return found if by_gradient and found.acceleration is not None else with_acceleration(found, passes, request)
 
 
-GUARDED_METHOD = IntervalMethod("guarded", guarded, _pvalues, _needs, expands="always", compares=True)
+GUARDED = IntervalMethod("guarded", guarded, _pvalues, _needs, expands="always", compares=True)

@@ -59,7 +59,7 @@ def _inner_bootstrap(run: Run, b: Index, n_inner: int) -> tuple[Vector, Matrix, 
     if weights is not None:
         task = Task(_inner_replicate, run, weights, run.nested_seed(b))
         return value, map_resamples(task, n_inner).T, 1.0
-    inner = run.nested(resample, b).replicates(n_inner).replicates
+    inner = run.nested(resample, b).estimates(n_inner).replicates
     return value, ravel(inner, 1).T, run.shrinkage(resample)
 
 

@@ -24,11 +24,14 @@ from jboot._run.nested import calibration_share, influence_at, resample_std_erro
 from jboot._run.reopening import reopened
 from jboot._run.run import Run
 from jboot._sampling.scheme import require_weights
-from jboot._tracing.fingerprint import contents_of
 from jboot._tracing.tasks import Task, compiled
 
-Errors = tuple[Vector | None, Vector | None, Matrix | None]
-"""The sample's standard error (None for the replicates' own spread), its acceleration, and each resample's se*."""
+
+class Errors(NamedTuple):
+    std_error: Vector | None  # on the sample; None where it is the replicates' own spread
+    acceleration: Vector | None
+    inner: Matrix | None  # the standard errors on each resample
+
 
 _std_error_at = compiled(std_error_at)
 _delta_method = compiled(delta_method)
@@ -36,7 +39,7 @@ _delta_method = compiled(delta_method)
 
 @reduction
 def _sample_and_resamples(std_errors: Matrix, accelerations: Matrix) -> Errors:
-    return std_errors[0], accelerations[0], std_errors[1:]
+    return Errors(std_errors[0], accelerations[0], std_errors[1:])
 
 
 def _excess_weights(run: Run, b: Index) -> Outputs:
@@ -55,7 +58,7 @@ class Passes(NamedTuple):
     distribution: Distribution
     info: RunInfo
     done: dict[Hashable, Any]
-    user: str = "This"  # for an error
+    caller: str = "This"  # for an error
 
     @property
     def n_components(self) -> int:
@@ -73,14 +76,14 @@ class Passes(NamedTuple):
     def require_run(self, cure: str = "Use jboot.bootstrap.") -> Run:
         if self.run is None:
             raise ValueError(
-                f"{self.user} needs the estimator and its data, which a result of from_replicates or "
+                f"{self.caller} needs the estimator and its data, which a result of from_replicates or "
                 f"bootstrap_stream does not have. {cure}"
             )
         return self.run
 
-    def once(self, work: Callable[..., Any], *arguments: Any) -> Any:
+    def once(self, work: Callable[..., Any], *arguments: Hashable) -> Any:
         """`work(self, run, *arguments)`, kept with its warnings. A traced value cannot outlive its trace."""
-        key = work, contents_of(arguments)
+        key = work, *arguments
         if key in self.done:
             value, given = self.done[key]
             for message, category in given.items():
@@ -93,10 +96,10 @@ class Passes(NamedTuple):
         return value
 
     def gradient(self) -> Gradient:
-        if Gradient not in self.done:
+        if "gradient" not in self.done:  # it runs nothing, so the run need not be reopened
             run = self.require_run()
-            self.done[Gradient] = run.estimator.statistic.gradient(run.estimator, run.samples)
-        return self.done[Gradient]
+            self.done["gradient"] = run.estimator.gradient_kind(run.samples), {}
+        return self.done["gradient"][0]
 
     def require_rows(self) -> None:
         if (sampler := self.require_run("Pass a number as acceleration, or use 'bc'.").sampler).makes_data:
@@ -118,30 +121,33 @@ class Passes(NamedTuple):
         return _at_weights(run, excess, float(self._count))
 
     def at_mean_weights(self) -> PyTree:
-        require_weights((run := self.require_run()).sampler, self.user)
+        require_weights((run := self.require_run()).sampler, self.caller)
         if not run.estimator.weighted:
-            raise ValueError(f"{self.user} needs a weighted estimator, f(data, weights), but this one is plain.")
+            raise ValueError(f"{self.caller} needs a weighted estimator, f(data, weights), but this one is plain.")
         return self.once(Passes._mean_weights)
 
     def _influence(self, run: Run, of_resamples: bool, most_units: int | None) -> Errors:
-        size, run = self.n_components, _up_to(run, most_units)
+        size, run = self.n_components, _without_parts_over(run, most_units)
         if of_resamples and not run.sampler.makes_data:
             task = Task(influence_at, run, size=size)
             return _sample_and_resamples(*map_resamples(task, self._count + 1, self._execution))
         std_error, acceleration = _delta_method(run.estimator, run.samples, None, run.designs, size=size)
-        return std_error, acceleration, self._inner_errors(run, None, "influence") if of_resamples else None
+        return Errors(std_error, acceleration, self._inner_errors(run, None, "influence") if of_resamples else None)
 
-    def _from_gradient(self, option: str, source: str, as_it_is: bool, most_units: int | None = None) -> Errors | None:
-        """What the gradient gives, if it was asked for or is usable. `as_it_is` takes one that is not finite too."""
+    def _from_gradient(
+        self, of_resamples: bool, source: str, accepts_nan: bool, most_units: int | None = None
+    ) -> Errors | None:
+        """What the gradient gives, if it was asked for or is usable. `accepts_nan` takes one that is not finite too."""
         if source not in ("auto", "influence"):
             return None
         cause = NO_GRADIENT
         if self.gradient() is not Gradient.NONE:
-            found = self.once(Passes._influence, option == "std_error", most_units)
-            if (as_it_is and source == "auto") or all_finite(found[:2]):
+            found = self.once(Passes._influence, of_resamples, most_units)
+            if (accepts_nan and source == "auto") or all_finite((found.std_error, found.acceleration)):
                 return found
             cause = "needs a finite gradient in the weights, but on this sample it is not."
         if source == "influence":
+            option = "std_error" if of_resamples else "acceleration"
             raise ValueError(f"{option}='influence' {cause} Pass {option}='jackknife'.")
         return None
 
@@ -149,34 +155,31 @@ class Passes(NamedTuple):
         estimate = self.distribution.estimate
         return jackknife_acceleration(run.estimator, estimate, run.samples, run.designs, run.seed, self._execution)
 
-    def acceleration(self, source: str, as_it_is: bool = False) -> Vector:
+    def acceleration(self, source: str, accepts_nan: bool = False) -> Vector:
         self.require_rows()
         self._require_influence("The acceleration comes", ", or pass a number as acceleration")
-        found = self._from_gradient("acceleration", source, as_it_is)
-        return self.once(Passes._jackknife) if found is None else cast(Vector, found[1])
+        found = self._from_gradient(False, source, accepts_nan)
+        return self.once(Passes._jackknife) if found is None else cast(Vector, found.acceleration)
 
     def _inner_errors(self, run: Run, function: Estimator | None, kind: str, n_inner: int = 0) -> Matrix:
         task = Task(resample_std_error, run, function, kind=kind, size=self.n_components, n_inner=n_inner)
         return map_resamples(task, self._count, self._execution)
 
     def _errors(self, run: Run, kind: str, n_inner: int, most_units: int | None, function: Any = None) -> Errors:
-        run, own = _up_to(run, most_units), None
-        if function is not None:
-            run, function = run._replace(samples=function[1]), function[0]
+        run, own = _without_parts_over(run, most_units), None
         if kind != "bootstrap":
             own = _std_error_at(
                 run.estimator, function, run.samples, None, run.designs, kind=kind, size=self.n_components
             )
-        return own, None, self._inner_errors(run, function, kind, n_inner)
+        return Errors(own, None, self._inner_errors(run, function, kind, n_inner))
 
-    def std_errors(self, source: Any, n_inner: int, as_it_is: bool = False, most_units: int | None = None) -> Errors:
+    def std_errors(self, source: Any, n_inner: int, accepts_nan: bool = False, most_units: int | None = None) -> Errors:
         if callable(source):
-            function, samples = _beside(self.require_run(), source)
-            # Only a trace can show that a function is still the same.
-            passes = self if function.statistic.stays_as_it_ran else self._replace(done={})
-            return passes.once(Passes._errors, "function", 0, most_units, (function, samples))
+            with reopened(self.require_run(), self.distribution) as run:  # not kept: it may change at any time
+                function, samples = _std_error_estimator(run, source)
+                return self._errors(run._replace(samples=samples), "function", 0, most_units, function)
         self._require_influence("The standard errors come", ", or pass a function as std_error")
-        found = self._from_gradient("std_error", source, as_it_is, most_units)
+        found = self._from_gradient(True, source, accepts_nan, most_units)
         kind = "bootstrap" if source == "auto" else source
         return found or self.once(Passes._errors, kind, n_inner * (kind == "bootstrap"), most_units)
 
@@ -191,14 +194,17 @@ class Passes(NamedTuple):
         return self.once(Passes._calibration, n_inner)
 
 
-def _up_to(run: Run, most_units: int | None) -> Run:
-    return run if most_units is None else run._replace(estimator=run.estimator.up_to(most_units))
+def _without_parts_over(run: Run, most_units: int | None) -> Run:
+    return run if most_units is None else run._replace(estimator=run.estimator.without_parts_over(most_units))
 
 
-def _beside(run: Run, std_error: Any) -> tuple[Estimator, Samples]:
+def _std_error_estimator(run: Run, std_error: Any) -> tuple[Estimator, Samples]:
     """A function of the standard error, wrapped as the estimator is, and the samples in the form that it needs."""
-    own, function = run.estimator.statistic, run.estimator.around(as_estimator(std_error, "std_error", run.seed))
+    own, function = (
+        run.estimator.statistic,
+        run.estimator.wrap_std_error(as_estimator(std_error, "std_error", run.seed)),
+    )
     function = function.prepared(own.values_of(run.samples), run.samplers, [None] * len(run.samplers))
-    function, samples = function.statistic.beside(function, own, run.samples)
-    found = function.statistic.inspect(function, samples)
+    function, samples = function.statistic.bound_as_std_error(function, own, run.samples)
+    found = function.inspection(samples)
     return checked_estimator(function, found, samples, not run.sampler.makes_data), samples

@@ -27,7 +27,7 @@ _NOISE_RATIO = 1e7  # rounding is 5e8 times coarser in 32 bits, so a spread that
 
 def _values(run: Run) -> np.ndarray:
     """The estimate, above a few replicates."""
-    found = run.replicates(_RESAMPLES, Execution(progress=False), lambda _: None)
+    found = run.estimates(_RESAMPLES, Execution(progress=False), lambda _: None)
     return np.vstack([ravel_on_host(found.estimate), ravel_on_host(found.replicates, 1)]).astype(float)
 
 
@@ -98,7 +98,7 @@ def check_function_precision(function: Callable[[Any, Any], Any], loaded: Loaded
     if cast_could_matter(read) or any(sums_could_wrap(after) for _, after in read):
         estimator = as_estimator(function)
         try:
-            found = estimator.inspect(estimator, loaded.samples)
+            found = estimator.inspection(loaded.samples)
         except (TypeError, ValueError):  # it need not be one that JAX can trace
             return
         check_precision(Run(as_seed(0), loaded.samples, (), estimator), loaded, found)

@@ -87,7 +87,7 @@ def prepare_draws(
 
 
 def _inspection(estimator: Estimator, loaded: Loaded) -> Inspection:
-    return estimator.statistic.inspect(estimator, loaded.samples, loaded)
+    return estimator.inspection(loaded.samples, loaded)
 
 
 def _check_digits(run: Run, loaded: Loaded, found: Inspection, is_read: IsRead, by_rows: bool) -> None:
@@ -115,18 +115,19 @@ def prepare(
     n_resamples: int,
     nan_policy: str | None = None,
 ) -> Run:
+    """What is read decides which rows are kept. The schemes see those, and the estimator is then fitted to both."""
     loaded, found, is_read = _screened(loaded, functools.partial(_inspection, estimator), schemes, nan_policy)
     samplers = _samplers(loaded, schemes, n_resamples, found.is_read)
     estimator = _in_a_form_that_fits(estimator.prepared(loaded.samples, samplers, loaded.kept), samplers)
     by_rows = not any(sampler.reads_values for sampler in samplers)
-    estimator, samples = estimator.statistic.bound(estimator, loaded, by_rows)
+    estimator, samples = estimator.bound_to(loaded, by_rows)
     estimator = checked_estimator(estimator, found, loaded.samples, not any(s.makes_data for s in samplers))
     run = Run(seed, resident(samples), samplers, estimator)
     _check_digits(run, loaded, found, is_read, by_rows)
     return run
 
 
-def screened(estimator: Estimator, loaded: Loaded, by_rows: bool = True) -> tuple[Loaded, Inspection]:
+def screen_and_check(estimator: Estimator, loaded: Loaded, by_rows: bool = True) -> tuple[Loaded, Inspection]:
     """For a caller with no scheme. `by_rows` says that it only picks or weights rows."""
     loaded, found, is_read = _screened(loaded, functools.partial(_inspection, estimator), (), None)
     _check_digits(Run(as_seed(0), loaded.samples, (), estimator), loaded, found, is_read, by_rows)
@@ -134,6 +135,6 @@ def screened(estimator: Estimator, loaded: Loaded, by_rows: bool = True) -> tupl
 
 
 def prepare_unsampled(estimator: Estimator, loaded: Loaded) -> tuple[Estimator, Samples]:
-    loaded, found = screened(estimator, loaded)
-    estimator, samples = estimator.statistic.bound(estimator, loaded, by_rows=True)
+    loaded, found = screen_and_check(estimator, loaded)
+    estimator, samples = estimator.bound_to(loaded, by_rows=True)
     return checked_estimator(estimator, found, loaded.samples, needs_weights=True), resident(samples)

@@ -40,7 +40,7 @@ def reopened(run: Run, then: Distribution) -> Iterator[Run]:
     with jax.enable_x64(wide) if is_eager() and wide != jax_option("jax_enable_x64") else contextlib.nullcontext():
         doubts: list[Function] = []
         yield map_functions(lambda f: f._replace(tracer=functools.partial(_as_it_was, f, doubts)), run)
-        if doubts or not run.estimator.statistic.stays_as_it_ran:
+        if doubts or not run.estimator.statistic.is_kept_whole:
             _warn_if_changed(run, then)
 
 
@@ -48,7 +48,7 @@ def _warn_if_changed(run: Run, then: Distribution) -> None:
     """Runs the functions, as they are now, on the sample and on the first resample."""
     if not is_eager():
         return
-    estimate, first, _ = map_functions(lambda f: f._replace(traces=()), run).estimates(1, Execution(progress=False))
+    estimate, first, _ = map_functions(lambda f: f._replace(traces=()), run).perform(1, Execution(progress=False))
     replicates = ravel_on_host(then.replicates, 1)[:_COMPARED]
     now = np.vstack([ravel_on_host(estimate), ravel_on_host(first, 1)])
     before = np.vstack([ravel_on_host(then.estimate), replicates[0]])

@@ -21,7 +21,7 @@ from jboot._inputs.data import Samples
 from jboot._random.threefry import Purpose, child_seed
 from jboot._reductions.levels import Expansion
 from jboot._sampling.design import Design
-from jboot._sampling.sampler import GUARDED, Draw, Resample, Sampler, draws
+from jboot._sampling.sampler import GUARDED_IF_CHEAP, Draw, Resample, Sampler, draws
 from jboot._tracing.tasks import Task
 
 
@@ -36,7 +36,7 @@ class Run(Record):
     @property
     def sampler(self) -> Sampler:
         """The one that decides for all: any that makes data, or else any under which BCa is not the default."""
-        return max(self.samplers, key=lambda sampler: (sampler.makes_data, sampler.default != GUARDED))
+        return max(self.samplers, key=lambda sampler: (sampler.makes_data, sampler.default != GUARDED_IF_CHEAP))
 
     def each(self, method: Callable[[Sampler, Draw], Any], b: Index) -> tuple[Any, ...]:
         return tuple(map(method, self.samplers, draws(self.seed, b, len(self.samplers), self.samples.independent)))
@@ -57,7 +57,7 @@ class Run(Record):
         """In the form that the estimator takes: a weight for each row, or the rows."""
         return self._drawn(0, b, form=Sampler.weights if self.estimator.uses_weights else None)
 
-    def replicates(
+    def estimates(
         self, count: int, execution: Execution | None = None, check: Check | None = None, first: int = 0
     ) -> Estimates:
         """From number `first` on. With a `check` of the estimate, that comes from the same program."""
@@ -65,9 +65,9 @@ class Run(Record):
         draw = Task(Run._drawn, self._replace(estimator=None), np.int32(first), form=form)
         return self.estimator.run(draw, count, execution, check, first)
 
-    def estimates(self, count: int, execution: Execution | None = None, first: int = 0) -> tuple[PyTree, PyTree, "Run"]:
+    def perform(self, count: int, execution: Execution | None = None, first: int = 0) -> tuple[PyTree, PyTree, "Run"]:
         """The estimate, the replicates, and this run as it ran. If a built-in model fails, an error says why."""
-        found = self.replicates(
+        found = self.estimates(
             count, execution, functools.partial(explain_failure, self.estimator, self.samples), first
         )
         return found.estimate, found.replicates, found.draw.arguments[0]._replace(estimator=found.estimator)
@@ -101,7 +101,7 @@ class Run(Record):
         mean = geometric_mean(constants)
         return jnp.asarray(mean) if isinstance(mean, jax.Array) else np.asarray(mean)
 
-    def describe(self, scaling: str) -> RunInfo:
+    def describe(self, scaling: str, n_omitted: int, execution: Execution) -> RunInfo:
         """Of several samples, the one with the least to go on decides the expansion."""
         samplers, is_unbiased = self.samplers, scaling == "unbiased"
         expansions = [expansion_for(*(sampler.freedom or sampler.design.freedom)) for sampler in samplers]
@@ -115,6 +115,8 @@ class Run(Record):
             unbiasing_of_strata=geometric_mean(of_strata) if is_unbiased else 1.0,
             shortfall=max(of_strata) if scaling in ("auto", "plugin") else 1.0,
             bias_power=2 if self.sampler.rate == 0.5 else 1,  # a smooth estimator's bias is of order 1/n
+            n_omitted=n_omitted,
+            execution=execution,
         )
         return self.estimator.describe(info)
 

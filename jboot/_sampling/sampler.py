@@ -38,7 +38,7 @@ class Default(NamedTuple):
     block_length: float = 1  # its expansion counts blocks of this many rows
 
 
-GUARDED = Default("bca", expand=True, if_cheap="guarded")
+GUARDED_IF_CHEAP = Default("bca", expand=True, if_cheap="guarded")
 SCALINGS = ("auto", "plugin", "unbiased", "none")
 
 

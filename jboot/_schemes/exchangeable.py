@@ -15,7 +15,7 @@ from jboot._random.counts import multinomial_counts
 from jboot._random.indices import indices
 from jboot._random.shuffles import part_of_permutation, permutation, subset
 from jboot._sampling.design import Design
-from jboot._sampling.sampler import GUARDED, Draw, Sampler, counts_of_rows
+from jboot._sampling.sampler import GUARDED_IF_CHEAP, Draw, Sampler, counts_of_rows
 from jboot._sampling.scheme import Observed, Scheme
 from jboot._tracing.marks import Mark, marked
 from jboot._tracing.tasks import Task
@@ -61,7 +61,7 @@ class Efron(ExchangeableScheme):
 @cached
 def _efron(kind: type[Efron], n: int) -> Sampler:
     weights, rows = Task(_efron_counts, n=n), Task(_with_replacement, n=n, m=n)
-    traits: Any = {"size": n, "default": GUARDED, "whole_counts": True, "is_efron": True}
+    traits: Any = {"size": n, "default": GUARDED_IF_CHEAP, "whole_counts": True, "is_efron": True}
     return kind()._sampler(n, (n - 1) / n, weights, draw_rows=rows, **traits)
 
 

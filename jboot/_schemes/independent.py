@@ -22,7 +22,7 @@ from jboot._inputs.keys import as_seed
 from jboot._random.counts import poisson_counts, poisson_law
 from jboot._random.threefry import Purpose, child_seed, jax_key
 from jboot._random.variates import coin_flips, exponentials, log_gammas, uniforms
-from jboot._sampling.sampler import GUARDED, Default, Draw, Sampler
+from jboot._sampling.sampler import GUARDED_IF_CHEAP, Default, Draw, Sampler
 from jboot._sampling.scheme import Observed
 from jboot._schemes.exchangeable import ExchangeableScheme
 from jboot._tracing.function import AnyFunction, as_function
@@ -79,7 +79,9 @@ class Poisson(ExchangeableScheme):
     def _prepare(self, observed: Observed) -> Sampler:
         n, mean = observed.n, observed.n * self.lam
         reciprocal = (1 + 1 / mean + 2 / mean**2) / mean if mean > 1e6 else _mean_reciprocal(*poisson_law(mean))
-        return _sampler_of(self, n, (n - 1) * reciprocal, default=GUARDED if self.lam == 1 else Default("basic"))
+        return _sampler_of(
+            self, n, (n - 1) * reciprocal, default=GUARDED_IF_CHEAP if self.lam == 1 else Default("basic")
+        )
 
     def _counts(self, draw: Draw, n: int) -> Vector:
         def positive(level: Array) -> Array:

@@ -8,7 +8,7 @@ from jboot._core.gathers import take
 from jboot._core.types import Rows
 from jboot._random.indices import indices_below
 from jboot._sampling.design import Design, Labels
-from jboot._sampling.sampler import GUARDED, Draw, Sampler, counts_of_rows
+from jboot._sampling.sampler import GUARDED_IF_CHEAP, Draw, Sampler, counts_of_rows
 from jboot._sampling.scheme import ColumnName, Observed, Scheme, as_labels
 from jboot._tracing.tasks import Task
 
@@ -50,5 +50,13 @@ def stratified_sampler(name: str, design: Design, weights: Task, rows: Task) -> 
     (freedom, units), n = design.freedom, design.n_rows
     scaling: Any = {"weight_variance": 1 - design.n_strata / n, "unbiasing": (units / freedom) ** 0.5}
     return Sampler(
-        name, design, weights, draw_rows=rows, size=n, default=GUARDED, whole_counts=True, is_efron=True, **scaling
+        name,
+        design,
+        weights,
+        draw_rows=rows,
+        size=n,
+        default=GUARDED_IF_CHEAP,
+        whole_counts=True,
+        is_efron=True,
+        **scaling,
     )

@@ -113,12 +113,12 @@ class _Reader:
             return known[self.orders]
         body, before = body_of(jaxpr), self.arrays_met
         steps = self.of_steps([*body.constants, *body.inputs], body.steps, body.outputs)
-        key = Fingerprint([steps, *map(self.of_constant, body.constants.values())])
+        key = Fingerprint([steps, *map(self._of_constant, body.constants.values())])
         if self.arrays_met == before:  # an array may have been written to by next time
             known[self.orders] = key
         return key
 
-    def of_constant(self, value: Any) -> Hashable:
+    def _of_constant(self, value: Any) -> Hashable:
         readable = not isinstance(value, jax.core.Tracer) and not jnp.issubdtype(value.dtype, jax.dtypes.extended)
         return self._of_value(np.asarray(value)) if readable else Hashed(value)
 
@@ -151,12 +151,6 @@ class _Reader:
         key = self._of_jaxpr(traced)
         self.orders += 1
         return key
-
-
-def contents_of(tree: Any) -> Hashable:
-    """Equal for trees of one structure that hold the same values."""
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, *(_Reader(0).of_constant(x) if hasattr(x, "dtype") else x for x in leaves)
 
 
 def fingerprint(inputs: Sequence[Any], steps: Sequence[Step], outputs: Sequence[Any]) -> Fingerprint:

@@ -56,7 +56,10 @@ def _jax_settings() -> Hashable:
 
 @cached
 def _entry(*key: Hashable) -> dict[str, Any]:
-    """Starts empty. It comes to hold an analysis's "outcome", or else the trace that is "wanted" before that."""
+    """Starts empty. It comes to hold an analysis's "outcome", or else the traces that are "wanted" before that.
+
+    Holding those changes the key. So the entries form a chain, with a link for each function that is called.
+    """
     return {}
 
 

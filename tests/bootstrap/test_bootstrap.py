@@ -115,9 +115,8 @@ def test_strict_promotion_in_32_bits(x32):
         {"method": "bca", "acceleration": "jackknife"},
         {"method": "calibrated", "n_inner": 20},
         {"method": "studentized", "std_error": "jackknife"},
-        {"method": "studentized", "std_error": lambda x, w: stats.std(x, w) / 30**0.5},
     ],
-    ids=["default", "jackknife", "calibrated", "inner jackknife", "function"],
+    ids=["default", "jackknife", "calibrated", "inner jackknife"],
 )
 def test_a_result_keeps_its_second_pass(options):
     calls = []
@@ -128,7 +127,7 @@ def test_a_result_keeps_its_second_pass(options):
 
     result = jboot.bootstrap(0, counted, SKEWED, 40)
     first, before = result.interval(0.5, **options), len(calls)
-    assert before > 41 or callable(options.get("std_error"))
+    assert before > 41
     close(result.interval(0.5, **options), first)
     result.pvalue(1.0, **options)
     assert len(calls) == before

@@ -345,3 +345,10 @@ def test_omitted_rows_take_their_groups_with_them():
 def test_misuse_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         run(**options)
+
+
+def test_a_map_of_the_groups_remembers_the_omitted_rows():
+    result = jboot.bootstrap(
+        0, stats.mean, np.r_[np.nan, np.arange(20.0)], 199, by=np.arange(21) % 2, nan_policy="omit"
+    )
+    assert "1 row with missing" in str(result.map(lambda t: t[1] - t[0]).summary(0.5, "percentile"))
