@@ -28,6 +28,7 @@ from jboot._run.preparation import as_schemes, prepare, prepare_draws
 from jboot._run.run import Run
 from jboot._sampling.sampler import SCALINGS, Default, Sampler, draws
 from jboot._sampling.scheme import Observed, Scheme, require_weights
+from jboot._tracing.findings import Findings
 from jboot._tracing.tasks import Task
 
 
@@ -186,4 +187,4 @@ def from_replicates(estimate: Any, replicates: Any, *, scale: float = 1.0) -> Re
         raise ValueError("replicates holds no array. Pass the replicates, stacked on axis 0.")
     estimate, replicates = to_device((jax.tree.unflatten(structure, values), jax.tree.unflatten(structure, stacks)))
     constant = scale if isinstance(scale, jax.Array) else np.asarray(scale, float_dtype())
-    return make_result(estimate, replicates, constant, RunInfo("given replicates", Default("percentile")))
+    return make_result(Findings(estimate), replicates, constant, RunInfo("given replicates", Default("percentile")))

@@ -10,8 +10,9 @@ from jax import Array
 from jboot._core.alerts import warn
 from jboot._core.numerics import count_components, float_dtype, ravel_on_host
 from jboot._core.records import Record, static
-from jboot._core.tracing import constant, is_concrete, is_eager, library_call, require_concrete, to_device
+from jboot._core.tracing import constant, in_place, is_concrete, is_eager, library_call, require_concrete, to_device
 from jboot._core.types import PyTree
+from jboot._estimator.estimator import warn_of_nan
 from jboot._estimator.info import RunInfo
 from jboot._estimator.mapped import Mapped, map_values, stretched
 from jboot._inputs import options
@@ -19,15 +20,19 @@ from jboot._intervals import limits
 from jboot._intervals.choice import choose
 from jboot._intervals.limits import Interval
 from jboot._reductions import distribution
-from jboot._reductions.diagnostics import report_diagnostics, report_failures, report_new_failures
+from jboot._reductions.diagnostics import Parts, report_diagnostics, report_failures, report_new_failures
 from jboot._reductions.dispatch import Diagnosed
 from jboot._reductions.distribution import Distribution, like_estimate, per_component
 from jboot._report.names import Names, as_text, without_axes
 from jboot._report.summary import Summary, summarise
+from jboot._run.few_rows import warn_of_few_rows
 from jboot._run.passes import Passes
 from jboot._run.reopening import reopened
+from jboot._run.reports import cause_of_failures, flagged, report_notes, review
 from jboot._run.run import Run
+from jboot._tracing.findings import BEYOND_THE_SAMPLE, Findings
 from jboot._tracing.function import as_function
+from jboot._tracing.indices import checked_indices
 from jboot._tracing.tasks import Task
 
 
@@ -53,6 +58,8 @@ class Result(Record):
     scale: Array
     _info: RunInfo = static()
     _run: Run | None
+    _size: PyTree = None  # these two are the estimate's `Findings`
+    _notes: Any = None
 
     @property
     def n_resamples(self) -> int:
@@ -106,7 +113,7 @@ class Result(Record):
                 f"This is a batch of results, of shape {self._batch}, from vmap or simulate. Call its methods "
                 "under vmap: jax.vmap(lambda result: result.interval())(results)."
             )
-        return Distribution(self.estimate, self.replicates, self.scale)
+        return Distribution(self.estimate, self.replicates, self.scale, size=self._size)
 
     def _passes(self, caller: str = "This") -> Passes:
         """What they find is kept beside the fields, so a copy, or a result that JAX rebuilds, starts afresh."""
@@ -118,12 +125,29 @@ class Result(Record):
     def _replace(self, **changes: Any) -> "Result":
         return Result(**(self.__getstate__() | changes))
 
-    def _checked(
-        self, outcome: Diagnosed, method: str = "", is_interval: bool = False, counts: str = "n_resamples"
-    ) -> Any:
+    @property
+    def _parts(self) -> Parts:
+        return self._info.parts(self.estimate)
+
+    def _checked(self, outcome: Diagnosed, *about: Any) -> Any:
         data = None if self._run is None else self._run.samples
-        report_diagnostics(data, self.n_resamples, outcome.diagnostics, method, is_interval, counts)
+        report_diagnostics(data, self.n_resamples, outcome.diagnostics, self._parts, *about)
         return outcome.value
+
+    def _beyond_the_sample(self, outcome: Diagnosed, level: Any) -> Diagnosed:
+        """Warns where a quantile has too few rows for a limit, and then withholds the advice to draw more resamples."""
+        chance = (self._notes or {}).get(BEYOND_THE_SAMPLE)
+        if (
+            chance is None
+            or self._run is None
+            or self._run.sampler.reads_values
+            or not is_concrete((chance, level, outcome))
+        ):
+            return outcome
+        flags = flagged(np.asarray(chance) > (1 - float(level)) / 2, self.estimate)
+        self._parts.warn(flags, BEYOND_THE_SAMPLE.message)
+        tail_count = np.where(flags[:, None], np.inf, outcome.diagnostics.tail_count)
+        return outcome._replace(diagnostics=outcome.diagnostics._replace(tail_count=tail_count))
 
     def _checks(self, level: Any = 0.0, alternative: str = "") -> limits.Checks:
         if not (is_eager() and is_concrete(level)):
@@ -231,7 +255,8 @@ class Result(Record):
         levels, checks = chosen.levels(level, alternative), self._checks(level, alternative)
         found = chosen.distribution(passes)
         outcome = limits.interval(found, levels, method=chosen.method, alternative=alternative, checks=checks)
-        return self._checked(outcome, chosen.method.name, True, chosen.method.counts)
+        warn_of_few_rows(passes, outcome.diagnostics.rounding, self._parts)
+        return self._checked(self._beyond_the_sample(outcome, level), chosen.method.name, True, chosen.method.counts)
 
     def band(self, level: float = 0.95) -> Interval:
         """Limits that hold for all components at once, from the largest standardised deviation."""
@@ -255,9 +280,11 @@ class Result(Record):
         passes, nulls = self._passes(), per_component(null, self.estimate, "null")
         chosen = choose(passes, method, expand, std_error, acceleration, n_inner)
         found, checks = chosen.distribution(passes), self._checks()
-        return self._checked(
-            limits.pvalue(found, nulls, chosen.expansion, method=chosen.method, alternative=alternative, checks=checks)
+        outcome = limits.pvalue(
+            found, nulls, chosen.expansion, method=chosen.method, alternative=alternative, checks=checks
         )
+        warn_of_few_rows(passes, outcome.diagnostics.rounding, self._parts)
+        return self._checked(outcome)
 
     @library_call
     def mc_error(self, level: float = 0.95, method: str = "auto") -> Interval:
@@ -265,8 +292,8 @@ class Result(Record):
         chosen = choose(passes := self._passes(), method)
         levels, found, own = chosen.levels(level), chosen.distribution(passes), chosen.method
         outcome = limits.interval(found, levels, method=own, alternative="two-sided", checks=limits.Checks())
-        self._checked(outcome, own.name, counts=own.counts)
-        return limits.mc_error(found, levels, own)
+        self._checked(outcome, own.name, False, own.counts)
+        return limits.mc_error(found, levels, own, passes.other_estimates(limits.ERROR_DRAWS))
 
     @library_call
     def extend(self, n_more: int) -> "Result":
@@ -278,17 +305,24 @@ class Result(Record):
                 raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
             if total == done:
                 return self
-            more = run.perform(total - done, self._info.execution, first=done)[1]
+            estimate, more, _ = run.perform(total - done, self._info.execution, first=done)
+            cause = cause_of_failures(run, estimate.notes, more, done)
             replicates = distribution.concatenate(self.replicates, more)
-        run.estimator.report(self._info, None, more)
+        run.estimator.report(self._info, None, more, cause)
         return self._replace(replicates=replicates)
 
     @library_call
     def map(self, function: Callable[[Any], Any]) -> "Result":
         """The result of `function(estimator(...))`, with no new resampling. It has no groups and no names."""
         self._distribution()
-        mapped = self._with_one_scale()._mapped_by(as_function(function, "the function"))
-        return mapped._replace(_info=self._info.whole)
+        return self._map(checked_indices(as_function(function, "the function"), self.estimate))
+
+    def _map(self, function: Any) -> "Result":
+        mapped = self._with_one_scale()._mapped_by(function)
+        return mapped._replace(
+            _info=self._info.whole,
+            _notes=jax.tree.map(lambda x: (in_place(x) if is_concrete(x) else x).max(), self._notes),
+        )
 
     def _with_one_scale(self) -> "Result":
         """Where the parts' scales differ, the replicates themselves take up the difference from the pooled one."""
@@ -300,10 +334,11 @@ class Result(Record):
         return result._replace(scale=to_device(np.asarray(pooled, self.scale.dtype)))
 
     def _mapped_by(self, function: Any) -> "Result":
-        mapped = map_values(function, self.estimate, self.replicates, self._info.execution.mesh)
-        report_new_failures(self.replicates, mapped.stacked)
-        run = self._run and self._run._replace(estimator=Mapped(self._run.estimator, mapped.task.arguments[0]))
-        return self._replace(estimate=mapped.once, replicates=mapped.stacked, _run=run)
+        size, mesh = distribution.size_of_rounding(self._distribution()), self._info.execution.mesh
+        replicates, found, function = map_values(function, self.estimate, self.replicates, mesh, size)
+        report_new_failures(self.replicates, replicates)
+        run = self._run and self._run._replace(estimator=Mapped(self._run.estimator, function))
+        return self._replace(estimate=found.value, replicates=replicates, _run=run, _size=found.size)
 
     @library_call
     def summary(self, level: float = 0.95, method: str = "auto", *, names: Any = None) -> Summary:
@@ -331,12 +366,16 @@ class Result(Record):
         return draw(self.summary(level, method, names=names), self.replicates, self._distribution().flat_scale())
 
 
-def make_result(estimate: PyTree, replicates: PyTree, scale: Any, info: RunInfo, run: Run | None = None) -> Result:
+def make_result(found: Findings, replicates: PyTree, scale: Any, info: RunInfo, run: Run | None = None) -> Result:
+    estimate = found.value
     if run is None:
+        warn_of_nan(estimate)
         report_failures(replicates)
     else:
-        run.estimator.report(info, estimate, replicates)
+        run.estimator.report(info, estimate, replicates, cause_of_failures(run, found.notes, replicates))
+        report_notes(found.notes, info.parts(estimate))
+        review(run)
     if is_concrete((scale, estimate)) and (np.asarray(scale) != 1).any() and np.isinf(ravel_on_host(estimate)).any():
         warn("The estimate is infinite, so the replicates cannot be rescaled about it. Use a scale of 1.")
     scale = scale.astype(float_dtype()) if isinstance(scale, Array) else constant(scale, float_dtype())
-    return Result(estimate, replicates, scale, info, run)
+    return Result(estimate, replicates, scale, info, run, found.size, found.notes)

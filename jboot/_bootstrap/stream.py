@@ -36,6 +36,7 @@ from jboot._run.precision_check import check_function_precision
 from jboot._sampling.sampler import Default, Draw
 from jboot._sampling.scheme import Observed
 from jboot._schemes.independent import Poisson
+from jboot._tracing.findings import Findings
 from jboot._tracing.function import as_function, require_callable
 from jboot._tracing.reads import by_column
 from jboot._tracing.tasks import Task
@@ -201,12 +202,11 @@ def bootstrap_stream(
     def as_trees(means: Any) -> tuple[PyTree, PyTree]:
         return to_device((unravel(means[0], totals.like), unravel(means[1:], totals.like)))
 
-    result = make_result(
-        *as_trees(means.astype(float_dtype())), np.asarray(Poisson()._prepare(Observed(n)).scale), info
-    )
+    estimate, replicates = as_trees(means.astype(float_dtype()))
+    result = make_result(Findings(estimate), replicates, np.asarray(Poisson()._prepare(Observed(n)).scale), info)
     estimate, nudged = as_trees(_nudged(means))
     if finalize is not None and last_step is not None:
-        result, nudged = result.map(finalize), map_values(last_step, estimate, nudged).stacked
+        result, nudged = result.map(finalize), map_values(last_step, estimate, nudged)[0]
     if _rounding_matters(result, nudged):
         warn_of_coarse_rounding("their spread is partly noise")
     return result

@@ -13,10 +13,13 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
 from jboot._inputs.data import check_rows
 from jboot._inputs.options import describe
+from jboot._inputs.pairing import index_of, indexes_in, warn_if_reordered
 from jboot._inputs.precision import as_floats, as_numbers
+from jboot._tracing.marks import Mark, marked
 
 
 def checked_weights(weights: Any, n: int) -> Any:
+    """Whoever takes these promises that a weight of k is k rows, or else marks them again."""
     if weights is None:
         return np.ones(n, float_dtype())
     weights = as_floats(weights, "weights")
@@ -24,7 +27,7 @@ def checked_weights(weights: Any, n: int) -> Any:
         raise ValueError(f"weights must have one entry for each row, shape ({n},), but has shape {weights.shape}.")
     if is_concrete(weights) and not (np.asarray(weights) >= 0).all():
         raise ValueError(f"weights must not be negative or NaN, but the least is {np.min(np.asarray(weights)):g}.")
-    return weights
+    return marked(weights, Mark.FREQUENCIES)
 
 
 def _floats(leaf: Any) -> Any:
@@ -41,9 +44,13 @@ def without_offset(leaf: Any) -> Any:
 
 
 def rows_and_weights(data: Any, weights: Any, *, shift: bool = False) -> tuple[PyTree, Weights]:
+    if (index := index_of(weights)) is not None:
+        warn_if_reordered({"weights": index}, indexes_in(data, "data"))
     data = as_numbers(data)
     weights = checked_weights(weights, check_rows(data, "data", least=1))
-    return jax.tree.map(lambda leaf: _floats(without_offset(leaf) if shift else leaf), data), weights
+    return jax.tree.map(
+        lambda leaf: _floats(marked(without_offset(leaf), Mark.SHIFTED, leaf) if shift else leaf), data
+    ), weights
 
 
 def is_pair(data: Any) -> bool:

@@ -12,25 +12,35 @@ from jax import Array, lax
 from jboot._built_in.arguments import as_matrix, as_vector, rows_and_weights
 from jboot._built_in.censoring import Timeline, check_times, in_order, tail_sums
 from jboot._built_in.linalg import SINGULAR, Basis, basis_of, inverse_root
-from jboot._core.alerts import explain
+from jboot._built_in.notes import NOT_FINITE, SINGULAR_CAUSE
 from jboot._core.gathers import take
 from jboot._core.numerics import epsilon, finite_or_zero
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
 from jboot._inputs import options
+from jboot._tracing.findings import Note, noted
 from jboot._tracing.function import declares
+from jboot._tracing.marks import Mark, marked
 from jboot._tracing.tasks import compiled
 
 TIES = ("efron", "breslow")
 _MOST_STEPS = 60
-_SINGULAR_DESIGN = (
-    "The design x is singular: a column is constant, or the columns are linearly dependent, to within rounding. "
-    "A Cox model has no intercept, so drop that column, and one of each full set of dummies."
+_NOT_FINITE = NOT_FINITE._replace(message="x, time and event must be finite.")
+_NO_EVENTS = Note(
+    1, "A Cox model needs events, but every time is censored. Check event's coding.", "no event was drawn"
 )
-_NO_MAXIMUM = (
+_SINGULAR_DESIGN = Note(
+    2,
+    "The design x is singular: a column is constant, or the columns are linearly dependent, to within rounding. "
+    "A Cox model has no intercept, so drop that column, and one of each full set of dummies.",
+    SINGULAR_CAUSE,
+)
+_NO_MAXIMUM = Note(
+    3,
     "The partial likelihood has no maximum on this sample: some combination of the columns is always highest in "
     "the row that has the event, as when a group has no events. Drop the column that does it. If a column has "
-    "far outliers instead, transform it or turn on jax_enable_x64."
+    "far outliers instead, transform it or turn on jax_enable_x64.",
+    "the events were separated, as when a group has none, so the partial likelihood had no maximum",
 )
 
 
@@ -211,9 +221,13 @@ def cox(data: Any, weights: Any = None, *, ties: str = "efron") -> Vector:
     data, weights = rows_and_weights(data, weights)
     x, time, event = as_matrix(data[0], "x"), as_vector(data[1], "time"), as_vector(data[2], "event")
     check_times(time, event)
-    coefficients = _cox(x, time, event, weights, ties=ties)
-    explain(lambda: jnp.isfinite(x).all() & ~jnp.isnan(time + event).any(), "x, time and event must be finite.")
-    explain(lambda: (event == 1).any(), "A Cox model needs events, but every time is censored. Check event's coding.")
-    explain(lambda: _centred_basis(x, None).full_rank, _SINGULAR_DESIGN)
-    explain(lambda: ~jnp.isnan(coefficients).any(), _NO_MAXIMUM)
+    coefficients = _cox(x, time, event, marked(weights, Mark.IGNORES_EMPTY) if ties == "efron" else weights, ties=ties)
+    causes = {
+        _NOT_FINITE: lambda: ((weights > 0) & ~(jnp.isfinite(x).all(axis=1) & ~jnp.isnan(time + event))).any(),
+        _NO_EVENTS: lambda: ~((event == 1) & (weights > 0)).any(),
+        _SINGULAR_DESIGN: lambda: ~_centred_basis(*lax.stop_gradient((x, weights))).full_rank,
+        _NO_MAXIMUM: lambda: True,
+    }
+    for note, holds in causes.items():
+        coefficients = noted(coefficients, note, lambda: jnp.isnan(coefficients).any() & holds())  # noqa: B023
     return coefficients

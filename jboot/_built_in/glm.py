@@ -9,21 +9,24 @@ from jax import Array, lax
 from jax.scipy.special import xlogy
 
 from jboot._built_in.arguments import regression_pair, rows_and_weights
-from jboot._built_in.least_squares import ols, without_gaps
+from jboot._built_in.least_squares import without_gaps
 from jboot._built_in.linalg import SINGULAR, basis_of, factor, in_a_sound_basis, inverse_root
 from jboot._built_in.moments import weighted_gram
-from jboot._core.alerts import explain
+from jboot._built_in.notes import with_causes
 from jboot._core.numerics import epsilon
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
+from jboot._tracing.findings import Note
 from jboot._tracing.function import declares
 from jboot._tracing.tasks import compiled
 
 FAMILIES = ("binomial", "poisson")
 _MOST_STEPS = 100
-_NO_MAXIMUM = (
+_NO_MAXIMUM = Note(
+    2,
     "The likelihood has no maximum on this sample: the classes are separated or, for counts, some combination "
-    "of the columns picks out only zeros. Drop the column that does it, or add a penalty with m_estimator."
+    "of the columns picks out only zeros. Drop the column that does it, or add a penalty with m_estimator.",
+    "the classes, or the zeros among the counts, were separated, so the likelihood had no maximum",
 )
 
 
@@ -162,9 +165,7 @@ def fit_glm(data: Any, weights: Any, family: str) -> Vector:
     x, y = regression_pair(data)
     check_response(y, family)
     coefficients = _glm(x, y, None if weights is None else checked, family=family)
-    # Least squares raises if the fault is the design's.
-    explain(lambda: ~jnp.isnan(coefficients).any() | jnp.isnan(ols((x, y), weights)).any(), _NO_MAXIMUM)
-    return coefficients
+    return with_causes(coefficients, x, y, checked, _NO_MAXIMUM)
 
 
 @declares(faster_unweighted=True, coefficients=True)

@@ -1,6 +1,7 @@
 """The Kaplan–Meier curve, its median and the area under it."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -17,10 +18,28 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import Scalar, Vector, Weights
 from jboot._inputs import options
 from jboot._inputs.precision import as_floats
+from jboot._tracing.findings import Note, noted
 from jboot._tracing.tasks import compiled
 
 _ROUNDING = 4  # errors in S, in units of epsilon, that still count as reaching a level
 _EXTINCT = 1000.0  # a fall in log S that makes S exactly 0, in 64 bits too, and keeps derivatives finite
+
+
+_PAST_FOLLOW_UP = Note(
+    0,
+    "The survival curve is read past the end of follow-up: the last time is censored, so nothing is known beyond it, "
+    "and the curve's last value is carried on. Choose an earlier time.",
+)
+
+
+@compiled
+def _is_past_follow_up(time: Vector, event: Vector, weights: Weights, times: Array) -> Array:
+    last = jnp.where(weights > 0, time, -jnp.inf).max()
+    return ((weights > 0) & (time == last) & (event == 0)).any() & (times > last).any()
+
+
+def _read_at(function: Callable[..., Array], *arguments: Any) -> Array:
+    return noted(function(*arguments), _PAST_FOLLOW_UP, lambda: _is_past_follow_up(*lax.stop_gradient(arguments)))
 
 
 def _falls(event: Array, weights: Weights) -> Vector:
@@ -114,7 +133,8 @@ def _as_times(name: str, given: Any, ends: str) -> Any:
 def kaplan_meier(data: Any, weights: Any = None, *, times: Any) -> Array:
     """The Kaplan–Meier estimate of the probability of surviving beyond each of `times`.
 
-    A row censored at t is still at risk for the events at t. Past the last time, the curve keeps its last value.
+    A row censored at t is still at risk for the events at t. Past the last time, the curve keeps its last value,
+    and a bootstrap warns if that time is censored.
 
     Args:
         data: `(time, event)`, where `event` is true or 1 for an event, and false or 0 for a censored time.
@@ -126,7 +146,7 @@ def kaplan_meier(data: Any, weights: Any = None, *, times: Any) -> Array:
         >>> np.allclose(jboot.survival.kaplan_meier(data, times=[0.5, 2, 10]), [1, 0.75, 0.375])
         True
     """
-    return _kaplan_meier(*_read(data, weights), _as_times("times", times, "[]"))
+    return _read_at(_kaplan_meier, *_read(data, weights), _as_times("times", times, "[]"))
 
 
 def median(data: Any, weights: Any = None) -> Array:
@@ -152,4 +172,4 @@ def restricted_mean(data: Any, weights: Any = None, *, horizon: Any) -> Array:
         2.875
     """
     horizon = options.traceable_number("horizon", horizon, 0, ends="[)")
-    return _restricted_mean(*_read(data, weights), _as_times("horizon", horizon, "[)"))
+    return _read_at(_restricted_mean, *_read(data, weights), _as_times("horizon", horizon, "[)"))

@@ -10,7 +10,7 @@ from jax import Array, lax
 from jboot._built_in.arguments import as_matrix, regression_pair, rows_and_weights
 from jboot._built_in.linalg import basis_of, factor, in_a_sound_basis
 from jboot._built_in.moments import weighted_gram
-from jboot._core.alerts import explain, explaining_failures
+from jboot._built_in.notes import with_causes, with_noise
 from jboot._core.numerics import finite_or_zero, float_dtype, magnitude, rescaled
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
@@ -20,14 +20,9 @@ from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows
 from jboot._inputs.loading import read_whole
 from jboot._inputs.text import refuse_non_numeric
+from jboot._tracing.findings import checked_fit
 from jboot._tracing.function import declares
 from jboot._tracing.tasks import compiled
-
-SINGULAR_DESIGN = (
-    "The design x is singular: its columns are linearly dependent, to within rounding, or outnumber its rows. "
-    "Drop a redundant column (a full set of dummies repeats the intercept), or use regression.ridge. If the "
-    "columns are only nearly dependent, as powers of a year are, centre them or turn on jax_enable_x64."
-)
 
 
 def without_gaps(x: Matrix, y: Vector, weights: Weights, valid: Array | bool = True) -> tuple[Matrix, Vector, Array]:
@@ -66,18 +61,12 @@ def _least_squares(x: Matrix, y: Vector, weights: Weights | None, penalty: Scala
     return jnp.where(complete, in_a_sound_basis(fit, weights), jnp.nan)
 
 
-def check_finite(x: Matrix, y: Vector) -> None:
-    if is_concrete((x, y)):
-        explain(lambda: np.isfinite(x).all() and np.isfinite(y).all(), "x and y must be finite. Remove the other rows.")
-
-
 def _fit(data: Any, weights: Any, penalty: Any) -> Vector:
     data, checked = rows_and_weights(data, weights)
     x, y = regression_pair(data)
     coefficients = _least_squares(x, y, None if weights is None else checked, penalty)
-    check_finite(x, y)
-    explain(lambda: ~jnp.isnan(coefficients).any(), SINGULAR_DESIGN)
-    return coefficients
+    coefficients = with_noise(coefficients, x, lambda: jnp.where(checked > 0, abs(finite_or_zero(y)), 0).mean())
+    return with_causes(coefficients, x, y, checked)
 
 
 @declares(faster_unweighted=True, coefficients=True)
@@ -129,6 +118,5 @@ def read_regression(data: Any) -> tuple[Matrix, Vector]:
     if is_concrete((x, y)):
         if not (np.isfinite(np.asarray(x)).all() and np.isfinite(np.asarray(y)).all()):
             raise ValueError("data must be finite, but holds an infinity. Remove those rows.")
-        with jax.core.eval_context(), explaining_failures():
-            ols((x, y))
+        checked_fit(ols, (x, y))
     return x, y

@@ -10,24 +10,29 @@ from jax.flatten_util import ravel_pytree
 
 from jboot._built_in.arguments import checked_weights
 from jboot._built_in.minimise import Objective, Search, Test, descend, descend_in_any_units, polish, solve_hessian
-from jboot._core.alerts import explain
 from jboot._core.numerics import count_rows, epsilon, float_dtype
 from jboot._core.records import Record, static
+from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree, Scalar, Vector, Weights
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows
+from jboot._inputs.pairing import index_of, indexes_in, warn_if_reordered
 from jboot._inputs.precision import narrow
 from jboot._random.variates import coin_flips
+from jboot._tracing.findings import Note, noted
 from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.marks import Mark, marked
 from jboot._tracing.model_trees import Settings, as_parameters
 from jboot._tracing.models import check_optimizer, row_losses
 from jboot._tracing.tasks import compiled
 
 _NEAR = 0.05  # a gradient this small beside one row's is close enough for Newton's steps to finish
-_NOT_CONVERGED = (
+_NOT_CONVERGED = Note(
+    2,
     "The m_estimator found no strict minimum on this sample. Raise max_steps, change the optimizer or init, "
-    "or check that the loss is smooth and determines every parameter."
+    "or check that the loss is smooth and determines every parameter.",
+    "the fit did not converge to a strict minimum",
 )
 
 
@@ -44,11 +49,15 @@ class MEstimator(Record):
 
     def _parameters_alone(self, data: Any, weights: Any = None) -> PyTree:
         """The parameters alone, which is all that a result can hold."""
+        warn_if_reordered(indexes_in(data, "data") | {"weights": index_of(weights)})
         data = jax.tree.map(narrow, as_arrays(data))
         n = check_rows(data, "data", least=1)
-        parameters, converged = _fit(self, data, None if weights is None else checked_weights(weights, n))
-        explain(lambda: converged, _NOT_CONVERGED)
-        return parameters
+        weights = None if weights is None else checked_weights(weights, n)
+        if not is_concrete(weights):  # it keeps the promise only if each row's loss depends on that row alone
+            losses = row_losses(self.loss, self.settings.around(self.init), data)
+            weights = marked(weights, Mark.FREQUENCIES, lax.stop_gradient(weights @ losses))
+        parameters, converged = _fit(self, data, weights)
+        return noted(parameters, _NOT_CONVERGED, lambda: jnp.logical_not(converged))
 
 
 def _yardstick(losses: Callable[[Vector], Vector], position: Vector, n: int) -> Vector:

@@ -10,20 +10,24 @@ from jax import Array, lax
 from jboot._built_in import ranks
 from jboot._built_in.arguments import regression_pair, rows_and_weights
 from jboot._built_in.interior_point import minimise_check_loss
-from jboot._built_in.least_squares import check_finite, ols, without_gaps
+from jboot._built_in.least_squares import without_gaps
 from jboot._built_in.linalg import basis_of, factor, in_a_sound_basis
 from jboot._built_in.moments import weighted_gram
+from jboot._built_in.notes import with_causes, with_noise, with_reach
 from jboot._built_in.sparsity import hall_sheather, normal_quantile, tangent_or_zeros
-from jboot._core.alerts import explain
 from jboot._core.numerics import epsilon, finite_or_zero, float_dtype, magnitude, rescaled, safe_divide, safe_sqrt
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._inputs import options
+from jboot._tracing.findings import Note
 from jboot._tracing.function import declares
 from jboot._tracing.tasks import compiled
 
-_NOT_CONVERGED = (
+_SOLVER_ULPS = 8  # the solver's error, beside that of one operation
+_NOT_CONVERGED = Note(
+    2,
     "Quantile regression did not reach its minimum on this sample. If a column has far outliers, or q is very near "
-    "0 or 1, turn on jax_enable_x64."
+    "0 or 1, turn on jax_enable_x64.",
+    "the fit did not converge",
 )
 
 
@@ -143,7 +147,5 @@ def quantile(data: Any, weights: Any = None, *, q: Any = 0.5) -> Array:
     data, weights = rows_and_weights(data, weights)
     x, y = regression_pair(data)
     coefficients = _quantile_regression(x, y, weights, q)
-    check_finite(x, y)
-    # Least squares raises if the fault is the design's.
-    explain(lambda: ~jnp.isnan(coefficients).any() | jnp.isnan(ols((x, y), weights)).any(), _NOT_CONVERGED)
-    return coefficients
+    coefficients = with_noise(coefficients, x, lambda: _SOLVER_ULPS * _typical_size(finite_or_zero(y), weights))
+    return with_reach(with_causes(coefficients, x, y, weights, _NOT_CONVERGED), weights, q)

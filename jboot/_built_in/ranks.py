@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jboot._built_in.arguments import frequencies, rows_and_weights
+from jboot._built_in.notes import with_reach
 from jboot._core.gathers import take, take_shared
 from jboot._core.numerics import along_rows, count_unpadded, epsilon, finite_or_zero, float_dtype, safe_divide
 from jboot._core.types import PyTree, Scalar, Vector, Weights
@@ -168,7 +169,8 @@ def quantile(data: Any, weights: Any = None, *, q: Any) -> PyTree:
         >>> float(jboot.stats.quantile([1.0, 2.0, 3.0, 4.0, 20.0], q=0.75))
         4.0
     """
-    return _quantile(*rows_and_weights(data, weights), options.probabilities("q", q).astype(float_dtype()))
+    (data, weights), q = rows_and_weights(data, weights), options.probabilities("q", q).astype(float_dtype())
+    return with_reach(_quantile(data, weights, q), weights, q)
 
 
 def median(data: Any, weights: Any = None) -> PyTree:

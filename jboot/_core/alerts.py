@@ -1,13 +1,12 @@
-"""The library's warnings, and the means by which an estimator says why it failed."""
+"""The library's warnings."""
 
 import contextlib
-import contextvars
 import inspect
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-from jboot._core.tracing import is_concrete, warnings_given
+from jboot._core.tracing import warnings_given
 
 
 class BootstrapWarning(UserWarning):
@@ -57,19 +56,7 @@ def share(count: float, total: float) -> str:
     return f"{int(count):,} of {int(total):,} ({100 * count / total:.3g}%)"
 
 
-_explaining = contextvars.ContextVar("explaining", default=False)
-
-
-@contextlib.contextmanager
-def explaining_failures() -> Iterator[None]:
-    """Within this, a built-in estimator raises the cause of a failure where it would return NaN."""
-    token = _explaining.set(True)
-    try:
-        yield
-    finally:
-        _explaining.reset(token)
-
-
-def explain(succeeded: Callable[[], Any], cause: str) -> None:
-    if _explaining.get() and is_concrete(verdict := succeeded()) and not verdict:
-        raise ValueError(cause)
+def some_of(labels: Sequence[Any], noun: str = "group") -> str:
+    """For a message."""
+    shown = ", ".join(map(repr, labels[:5])) + (f" and {len(labels) - 5:,} more" if len(labels) > 5 else "")
+    return f"the {noun}{'s' if len(labels) > 1 else ''} {shown}"

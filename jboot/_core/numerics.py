@@ -102,3 +102,12 @@ def unravel(flat: Vector, like: PyTree) -> PyTree:
 
 def count_components(estimate: PyTree) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(estimate))
+
+
+def for_components(values: Any, estimate: PyTree) -> Any:
+    """From a value for each entry of the leaves' first axis, one for each component. A number stays as it is."""
+    if not np.ndim(values):
+        return values
+    values = np.asarray(values) if isinstance(values, tuple) else values
+    xp = namespace(values)
+    return xp.concatenate([xp.repeat(values, leaf.size // len(values)) for leaf in jax.tree.leaves(estimate)])

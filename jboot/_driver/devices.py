@@ -107,7 +107,8 @@ def _host_memory() -> float:
 
 
 def memory_of(device: Any) -> float:
-    if device.platform != "cpu":
+    """None stands for the host."""
+    if device is not None and device.platform != "cpu":
         with contextlib.suppress(jax.errors.JaxRuntimeError):  # a device that can only compile has no figures
             return (device.memory_stats() or {}).get("bytes_limit", _ASSUMED_MEMORY)
         return _ASSUMED_MEMORY
@@ -117,6 +118,15 @@ def memory_of(device: Any) -> float:
 
     cap = resource.getrlimit(resource.RLIMIT_AS)[0]
     return min(_host_memory(), math.inf if cap == resource.RLIM_INFINITY else cap)
+
+
+def require_memory(needed: float, what: str, cure: str, on_host: bool = False) -> None:
+    """Running out would kill the process, and might first take long."""
+    memory = memory_of(None if on_host else placement((), None).device)
+    if needed > memory:
+        raise ValueError(
+            f"{what} need about {needed / 1e9:,.1f} GB of memory, but there is {memory / 1e9:,.1f} GB. {cure}"
+        )
 
 
 def on_each_device(function: Callable[[Any, PyTree, PyTree], PyTree], mesh: Mesh | None) -> Callable[..., PyTree]:

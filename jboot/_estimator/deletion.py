@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jboot._core.alerts import share, warn
 from jboot._core.gathers import take, take_rows
-from jboot._core.numerics import along_rows, float_dtype, ravel, safe_divide
+from jboot._core.numerics import along_rows, float_dtype, ravel, ravel_on_host, safe_divide
 from jboot._core.tracing import is_concrete
 from jboot._core.types import EachWeights, Index, Matrix, PyTree, Rows, Seed, Vector, Weights
 from jboot._driver.plan import Execution
@@ -205,3 +205,14 @@ def jackknife_acceleration(
 def warn_of_failures(failed: Array, total: int) -> None:
     if is_concrete(failed) and (count := np.asarray(failed).sum()):
         warn(f"{share(count, total)} jackknife values are not finite, and are left out of the acceleration.")
+
+
+def row_influences(estimator: Estimator, estimate: PyTree, samples: Samples, seed: Seed) -> np.ndarray:
+    """Components by rows, or past `MOST_DELETIONS` rows of a sample by blocks of them. They must be concrete."""
+    estimator, parts = _with_rows_in_place(estimator, MOST_DELETIONS if samples.sizes[0] > MOST_DELETIONS else None), []
+    for part, n in enumerate(samples.sizes):
+        blocks, count = deal_units(seed, Design(n))[0] if n > MOST_DELETIONS else None, min(n, MOST_DELETIONS)
+        values = leave_out(estimator, samples, None, Design(n), part, blocks, Execution(progress=False))
+        removed = n // count + (np.arange(count) < n % count)
+        parts.append((ravel_on_host(estimate)[None] - ravel_on_host(values, 1)).T * (1 - removed / n))
+    return np.concatenate(parts, axis=1)

@@ -21,6 +21,7 @@ from jboot._inputs.data import Samples, named_leaves
 from jboot._inputs.loading import Loaded
 from jboot._reductions.diagnostics import report_failures
 from jboot._sampling.sampler import Draw, Resample, Sampler
+from jboot._tracing.findings import Findings
 from jboot._tracing.tasks import Task
 
 if TYPE_CHECKING:
@@ -42,6 +43,8 @@ class Estimates(NamedTuple):
     estimate: PyTree
     estimator: "Estimator"  # these two come back holding the traces of the user's functions with which they ran
     draw: Task
+    size: PyTree = None  # these two are the estimate's `Findings`
+    notes: Any = None
 
 
 class Estimator(Record):
@@ -113,6 +116,12 @@ class Estimator(Record):
     def calls(self) -> Calls | None:
         return None
 
+    def findings(
+        self, samples: Samples, weights: EachWeights = None, b: Index | None = None, failures: bool = False
+    ) -> Findings:
+        """As a call, with what the statistic's program can tell of the value."""
+        return Findings(self(samples, weights, b), None, {})
+
     def run(
         self, draw: Task, count: int, execution: Execution | None = None, check: Check | None = None, first: int = 0
     ) -> Estimates:
@@ -124,15 +133,20 @@ class Estimator(Record):
 
     # After a run.
 
-    def report(self, info: RunInfo, estimate: PyTree | None, replicates: PyTree) -> None:
-        """Warns of NaN. For replicates that extend a run there is no `estimate`."""
+    def report(self, info: RunInfo, estimate: PyTree | None, replicates: PyTree, cause: str = "") -> None:
+        """Warns of NaN. For replicates that extend a run there is no `estimate`. `cause` is a sentence, or none."""
         warn_of_nan(estimate)
-        report_failures(replicates, "new replicates" if estimate is None else "replicates")
+        report_failures(replicates, "new replicates" if estimate is None else "replicates", cause=cause)
 
     @property
     def pins_rows(self) -> bool:
         """Whether it knows rows by their places, so that none may be cut out or moved."""
         return False
+
+    @property
+    def row_factors(self) -> EachWeights:
+        """Any fixed factors by which it multiplies the weights."""
+        return None
 
     def without_parts_over(self, size: int) -> "Estimator":
         """For a pass that has no use for the components that rest on more units than this."""
@@ -141,7 +155,7 @@ class Estimator(Record):
 
 class Wrapper(Estimator):
     """It passes on what concerns the rows and the result's description. Shortcuts that rest on knowing what becomes
-    of the weights or the values (`one_part`, `weights_form`, `calls`, `without_parts_over`) stop here.
+    of the weights or the values (`one_part`, `weights_form`, `calls`, `findings`, `without_parts_over`) stop here.
     """
 
     inner: Estimator
@@ -165,12 +179,16 @@ class Wrapper(Estimator):
     def describe(self, info: RunInfo) -> RunInfo:
         return self.inner.describe(info)
 
-    def report(self, info: RunInfo, estimate: PyTree | None, replicates: PyTree) -> None:
-        self.inner.report(info, estimate, replicates)
+    def report(self, info: RunInfo, estimate: PyTree | None, replicates: PyTree, cause: str = "") -> None:
+        self.inner.report(info, estimate, replicates, cause)
 
     @property
     def pins_rows(self) -> bool:
         return self.inner.pins_rows
+
+    @property
+    def row_factors(self) -> EachWeights:
+        return self.inner.row_factors
 
 
 def nan_flags(estimate: PyTree) -> list[np.ndarray]:

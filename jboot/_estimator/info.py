@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from jboot._core.alerts import warn
+from jboot._core.types import PyTree
 from jboot._driver.plan import Execution
+from jboot._reductions.diagnostics import Parts
 from jboot._reductions.levels import Expansion
 from jboot._report.names import Names, plain_names
 from jboot._sampling.sampler import Default
@@ -19,6 +21,7 @@ class RunInfo(NamedTuple):
     description: str
     default: Default
     expansion: Expansion | None = None  # of two `PerPart`
+    n_rows: PerPart = 0
     n_units: PerPart = 0
     unbiasing: PerPart = 1.0  # the factor that the scaling "unbiased" put into C
     unbiasing_of_strata: float = 1.0  # the part of it that is for strata
@@ -36,6 +39,9 @@ class RunInfo(NamedTuple):
     def whole(self) -> "RunInfo":
         """What still holds once a function has mixed the components."""
         return (self.pooled or self)._replace(labels=())
+
+    def parts(self, estimate: PyTree) -> Parts:
+        return Parts(self.groups, estimate)
 
     def warn_of_small_strata(self) -> None:
         if self.shortfall > _SMALL_STRATA:

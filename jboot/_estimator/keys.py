@@ -6,12 +6,17 @@ from jax import Array
 
 from jboot._core.types import Index, Seed
 from jboot._estimator.info import RunInfo
-from jboot._random.threefry import own_key
+from jboot._random.threefry import Purpose, child_seed, own_key
 from jboot._sampling.sampler import Default
 from jboot._tracing.parameters import requires_key
 from jboot._tracing.tasks import compiled
 
 _own_key = compiled(own_key)
+
+
+@compiled
+def derived_seed(number: Any, seed: Seed, *, purpose: Purpose) -> Seed:
+    return child_seed(seed, number, purpose)
 
 
 def seed_for(function: Any, seed: Seed | None) -> Seed | None:
@@ -33,4 +38,7 @@ def key_argument(seed: Seed | None, b: Index | None) -> dict[str, Array]:
 
 def with_keys(info: RunInfo, seed: Seed | None) -> RunInfo:
     """The estimate has noise of its own, which a method that compares it with the replicates would take for a bias."""
-    return info if seed is None else info._replace(default=Default("normal", expand=True), checks_bias=False)
+    if seed is None:
+        return info
+    default = info.default if info.default.is_posterior else Default("normal", expand=True)
+    return info._replace(default=default, checks_bias=False)

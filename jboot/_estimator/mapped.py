@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
@@ -12,27 +13,30 @@ from jboot._core.numerics import along_rows, count_rows, finite_or_zero
 from jboot._core.types import EachWeights, Index, PyTree, Vector
 from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution
-from jboot._driver.program import Outputs
 from jboot._estimator.estimator import Check, Estimates, Estimator, Wrapper
 from jboot._estimator.statistic import as_estimate
 from jboot._inputs.data import Samples
 from jboot._sampling.sampler import Draw, Sampler
+from jboot._tracing.findings import Findings, examine
 from jboot._tracing.function import AnyFunction
 from jboot._tracing.tasks import Task
 
 
-def _mapped(function: AnyFunction, estimate: PyTree, replicates: PyTree, b: Index) -> PyTree:
+def _mapped(function: AnyFunction, estimate: PyTree, size: PyTree, replicates: PyTree, b: Index) -> PyTree:
     return as_estimate(function(take_rows(replicates, b)))
 
 
-def _mapped_estimate(function: AnyFunction, estimate: PyTree, replicates: PyTree) -> PyTree:
-    return None if estimate is None else as_estimate(function(estimate))
+def _mapped_estimate(function: AnyFunction, estimate: PyTree, size: PyTree, replicates: PyTree) -> Findings:
+    return Findings(None) if estimate is None else examine(lambda x: as_estimate(function(x)), estimate, sizes=size)
 
 
-def map_values(function: AnyFunction, estimate: PyTree, replicates: PyTree, mesh: Mesh | None = None) -> Outputs:
-    """The function of each replicate, stacked, and once of the estimate."""
-    task, execution = Task(_mapped, function, estimate, replicates), Execution(mesh=mesh, progress=False)
-    return run_resamples(task, count_rows(replicates), execution, _mapped_estimate)
+def map_values(
+    function: AnyFunction, estimate: PyTree, replicates: PyTree, mesh: Mesh | None = None, size: PyTree = None
+) -> tuple[PyTree, Findings, AnyFunction]:
+    """The function of each replicate and of the estimate, which has this `size`, and the function with its traces."""
+    task, execution = Task(_mapped, function, estimate, size, replicates), Execution(mesh=mesh, progress=False)
+    outputs = run_resamples(task, count_rows(replicates), execution, _mapped_estimate)
+    return outputs.stacked, outputs.once, outputs.task.arguments[0]
 
 
 class Mapped(Wrapper):
@@ -46,6 +50,12 @@ class Mapped(Wrapper):
 
     report = Estimator.report  # the function has mixed whatever parts there were
 
+    def findings(
+        self, samples: Samples, weights: EachWeights = None, b: Index | None = None, failures: bool = False
+    ) -> Findings:
+        found = self.inner.findings(samples, weights, b, failures)
+        return Findings(as_estimate(self.function(found.value)), None, jax.tree.map(jnp.max, found.notes))
+
     def weights_form(self, of_units: bool = False) -> Callable[[Sampler, Draw], Any]:
         return super().weights_form(of_units) if of_units else self.inner.weights_form()
 
@@ -54,8 +64,11 @@ class Mapped(Wrapper):
     ) -> Estimates:
         """The inner estimator runs in its own way, with the program that it has compiled already."""
         found = self.inner.run(draw, count, execution, check, first)
-        mapped = map_values(self.function, found.estimate, found.replicates, (execution or Execution()).mesh)
-        return Estimates(mapped.stacked, mapped.once, Mapped(found.estimator, mapped.task.arguments[0]), found.draw)
+        mesh = (execution or Execution()).mesh
+        replicates, estimate, function = map_values(self.function, found.estimate, found.replicates, mesh)
+        return found._replace(
+            replicates=replicates, estimate=estimate.value, estimator=Mapped(found.estimator, function)
+        )
 
 
 def stretched(estimate: PyTree, factors: Vector, value: PyTree) -> PyTree:

@@ -9,6 +9,7 @@ from jboot._estimator.estimator import Calls, Estimator, Wrapper
 from jboot._inputs.data import Samples, resident
 from jboot._inputs.sample_weights import kept_weights
 from jboot._sampling.sampler import Sampler
+from jboot._tracing.findings import Findings
 
 
 class SampleWeighted(Wrapper):
@@ -16,6 +17,15 @@ class SampleWeighted(Wrapper):
 
     def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
         return self.inner(samples, self._times(weights), b)
+
+    def findings(
+        self, samples: Samples, weights: EachWeights = None, b: Index | None = None, failures: bool = False
+    ) -> Findings:
+        return self.inner.findings(samples, self._times(weights), b, failures)
+
+    @property
+    def row_factors(self) -> EachWeights:
+        return self.factors
 
     def _times(self, weights: EachWeights) -> Sequence[Weights]:
         return self.factors if weights is None else [w * v for w, v in zip(weights, self.factors, strict=True)]

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboot._core.alerts import explaining_failures
 from jboot._core.numerics import epsilon, float_dtype
 from jboot._core.records import static
 from jboot._core.types import EachWeights, Index, PyTree, Seed, Weights
@@ -18,12 +17,15 @@ from jboot._driver.plan import Execution
 from jboot._estimator.estimator import Calls, Check, Estimates, Estimator, nan_flags, warn_of_nan
 from jboot._estimator.info import RunInfo
 from jboot._estimator.inspection import Gradient, Inspection, inspect_program, weight_gradient
-from jboot._estimator.keys import key_argument, seed_for, with_keys
+from jboot._estimator.keys import derived_seed, key_argument, seed_for, with_keys
 from jboot._inputs.containers import frame_columns
 from jboot._inputs.data import Samples
 from jboot._inputs.loading import Loaded
 from jboot._inputs.options import describe
 from jboot._inputs.text import columns_of, is_non_numeric, refuse_non_numeric
+from jboot._random.threefry import Purpose
+from jboot._sampling.sampler import Resample
+from jboot._tracing.findings import Findings, examine, raise_cause
 from jboot._tracing.function import FixedFunction, as_function
 from jboot._tracing.hints import ESTIMATOR
 from jboot._tracing.model_trees import without_library_settings
@@ -56,8 +58,8 @@ def _replicate(estimator: Estimator, draw: Task, b: Index) -> PyTree:
     return estimator(*draw(b))
 
 
-def _on_sample(estimator: Estimator, draw: Task) -> PyTree:
-    return estimator(samples_in(draw))
+def _on_sample(estimator: Estimator, draw: Task) -> Findings:
+    return estimator.findings(samples_in(draw))
 
 
 class Statistic(Estimator):
@@ -91,6 +93,11 @@ class Statistic(Estimator):
         if not self.takes_weights or (weights is None and omits_ones):
             return as_estimate(self.function(samples.data, **self.keywords(b)))
         return as_estimate(self.function(samples.data, samples.pack(weights or samples.ones()), **self.keywords(b)))
+
+    def findings(
+        self, samples: Samples, weights: EachWeights = None, b: Index | None = None, failures: bool = False
+    ) -> Findings:
+        return examine(lambda: self(samples, weights, b), rows=samples.sizes, failures=failures)
 
     def keywords(self, b: Index | None) -> dict[str, Array]:
         return key_argument(self.seed, b)
@@ -146,18 +153,19 @@ class Statistic(Estimator):
     def loop(
         self, whole: Estimator, draw: Task, count: int, execution: Execution, check: Check | None, first: int
     ) -> Estimates:
-        once = () if check is None else (_on_sample, check)
+        once = () if check is None else (_on_sample, lambda found: check(found.value))
         outputs = run_resamples(Task(_replicate, whole, draw), count, execution, *once)
-        return Estimates(outputs.stacked, outputs.once, *outputs.task.arguments)
+        found, (whole, draw) = outputs.once or Findings(None), outputs.task.arguments
+        return Estimates(outputs.stacked, found.value, whole, draw, found.size, found.notes)
 
     def evaluate(self, samples: Samples) -> PyTree:
         return _evaluate(self, samples)
 
     def explain(self, whole: Estimator, samples: Samples) -> None:
-        """Runs it untraced, so that a built-in model can raise the cause of its failure."""
+        """Raises the cause of a built-in's failure. Untraced, a built-in also checks the values of its arguments."""
         part, rows, weights = whole.one_part(jax.tree.map(jnp.asarray, samples))
-        with explaining_failures():
-            part.with_statistic(part.statistic._replace(function=self.python))(rows, weights or rows.ones())
+        part.with_statistic(part.statistic._replace(function=self.python))(rows, weights or rows.ones())
+        raise_cause(Task(type(part).__call__, part, rows, weights))
 
     def rounding(self, samples: Samples) -> float:
         """The step of its arithmetic."""
@@ -196,6 +204,18 @@ def explain_failure(estimator: Estimator, samples: Samples, estimate: PyTree) ->
     """Where a built-in model fails outright on the sample, raises an error that says why."""
     if (flags := nan_flags(estimate)) and all(leaf.all() for leaf in flags):
         estimator.raise_cause(samples)
+
+
+def _with_other_key(samples: Samples, b: Index) -> Resample:
+    return Resample(samples, None, b)
+
+
+def at_other_keys(estimator: Estimator, samples: Samples, count: int) -> PyTree | None:
+    """The estimate as further keys would have made it, or None if it takes no key."""
+    if estimator.statistic.seed is None:
+        return None
+    other = estimator.reseeded(functools.partial(derived_seed, 0, purpose=Purpose.OTHER_ESTIMATES))
+    return other.run(Task(_with_other_key, samples), count, Execution(progress=False)).replicates
 
 
 def estimate_of(statistic: Estimator, samples: Samples) -> PyTree:

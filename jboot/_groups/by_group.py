@@ -7,23 +7,27 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
-from jboot._core.numerics import along_rows
+from jboot._core.numerics import along_rows, count_rows, float_dtype
 from jboot._core.tracing import is_concrete, is_eager, require_concrete
 from jboot._core.types import EachWeights, Index, PyTree
 from jboot._estimator.estimator import Calls, Estimator, Wrapper
 from jboot._estimator.info import RunInfo
+from jboot._estimator.keys import derived_seed
 from jboot._estimator.statistic import Statistic
 from jboot._groups.cells import by_unit, cells_of
 from jboot._groups.each_group import EachGroup, PaddedSampler
 from jboot._groups.padding import safe_widths
-from jboot._groups.partition import FEW_GROUPS, Bucket, Partition, alone, group_seed, partition
+from jboot._groups.partition import FEW_GROUPS, Bucket, Partition, alone, partition
 from jboot._groups.reports import report_groups, with_groups
 from jboot._inputs.data import Samples, resident
 from jboot._inputs.grouping import read_grouping, renumbered
 from jboot._inputs.loading import Loaded, keep_rows
+from jboot._random.threefry import Purpose
 from jboot._sampling.sampler import Draw, Resample, Sampler
 from jboot._sampling.scheme import Scheme, require_weights
+from jboot._tracing.findings import Findings
 
 
 def _by_unit(sampler: Sampler, draw: Draw) -> Any:
@@ -45,6 +49,26 @@ class ByGroup(Wrapper):
             return value
         return jax.tree.map(lambda leaf: jnp.where(along_rows(lone, leaf), jnp.nan, leaf), value)  # one row cannot vary
 
+    def findings(
+        self, samples: Samples, weights: EachWeights = None, b: Index | None = None, failures: bool = False
+    ) -> Findings:
+        def on_group(group: Bucket) -> Findings:
+            estimator, rows, own = alone(self.inner, group, samples, weights)
+            value, size, notes = estimator.findings(rows, own, b, failures)
+            return Findings(value, size, jax.tree.map(lambda x: x * (group.sizes > 1).astype(x.dtype), notes))
+
+        # The program may differ with the size of the group, and with it what is found.
+        parts = self.partition.by_bucket(on_group, weights)
+        has_size, notes = any(x.size is not None for x in parts), {k: v for x in parts for k, v in x.notes.items()}
+
+        def completed(found: Findings) -> Findings:
+            zeros = jnp.zeros(count_rows(found.value), float_dtype())
+            size = jax.tree.map(lambda x: lax.stop_gradient(abs(x)), found.value) if found.size is None else found.size
+            return Findings(found.value, size if has_size else None, jax.tree.map(lambda _: zeros, notes) | found.notes)
+
+        self.partition.check_shapes([found.value for found in parts])
+        return self.partition.join(list(map(completed, parts)))
+
     def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> Estimator:
         (sampler,), separate = samplers, self.partition.separate
         present, codes = renumbered(keep_rows(np.asarray(self.partition.codes), kept[0]))
@@ -55,7 +79,7 @@ class ByGroup(Wrapper):
         widths = None if not separate and len(present) <= FEW_GROUPS else safe_widths(inner, samples, codes)
         by = partition(codes, separate, widths)
         if not separate and is_concrete(sampler.design):
-            by = by._replace(cells=cells_of(codes, sampler.design))
+            by = by._replace(cells=cells_of(codes, sampler.design), in_clusters=sampler.design.clusters is not None)
         return self._replace(
             inner=inner.with_statistic(statistic._replace(needs_weight=not is_safe)),
             partition=resident(by) if statistic.vectorises and is_eager() else by,
@@ -85,7 +109,11 @@ class ByGroup(Wrapper):
         lines = [rows[:size] for bucket in by.buckets for rows, size in zip(bucket.rows, bucket.sizes, strict=True)]
         groups = []
         for number, rows in enumerate(lines[place] for place in by.places):
-            own = self.inner.of_rows(rows).reseeded(functools.partial(group_seed, np.int32(number))).calls()
+            own = (
+                self.inner.of_rows(rows)
+                .reseeded(functools.partial(derived_seed, np.int32(number), purpose=Purpose.GROUP))
+                .calls()
+            )
             if own is None or own.shape:
                 return None
             groups.append((rows, own.of))
@@ -101,8 +129,8 @@ class ByGroup(Wrapper):
 
         return Calls(calls, (by.n_groups,))
 
-    def report(self, info: RunInfo, estimate: PyTree | None, replicates: PyTree) -> None:
-        report_groups(self.partition, info.groups or (), estimate, replicates)
+    def report(self, info: RunInfo, estimate: PyTree | None, replicates: PyTree, cause: str = "") -> None:
+        report_groups(self.partition, info.groups or (), estimate, replicates, cause)
 
     @property
     def pins_rows(self) -> bool:

@@ -17,11 +17,11 @@ from jax import Array, lax
 from jboot._core.gathers import take_rows, take_shared
 from jboot._core.numerics import PADDING, float_dtype
 from jboot._core.records import Record, static
-from jboot._core.types import PyTree, Rows, Seed, Weights
+from jboot._core.types import PyTree, Rows, Weights
 from jboot._estimator.estimator import Estimator
+from jboot._estimator.keys import derived_seed
 from jboot._inputs.data import Samples
-from jboot._random.threefry import Purpose, child_seed
-from jboot._tracing.tasks import compiled
+from jboot._random.threefry import Purpose
 
 FEW_GROUPS = 4  # under a scheme, so few are not vmapped, which would hide their clusters from the driver's rewrites
 _WASTE = 0.1  # of the rows: the padding that it is worth adding, to have fewer buckets to compile
@@ -76,6 +76,7 @@ class Partition(Record):
     separate: bool = static()  # each group is resampled by itself
     fits_padded_draws: bool = static()  # it has the `padded_widths`
     cells: Any = None  # where the groups are not `separate`: how they meet the scheme's units and strata
+    in_clusters: bool = static(default=False)  # whether those units are clusters
 
     @property
     def n_groups(self) -> int:
@@ -95,18 +96,24 @@ class Partition(Record):
             return self
         return self._replace(buckets=tuple(others), places=self.places - len(first.rows))
 
-    def join(self, parts: list[PyTree]) -> PyTree:
-        """From what each bucket gave, one tree with the groups in order on axis 0. Those left out get zeros."""
+    def check_shapes(self, parts: list[PyTree]) -> None:
         shapes = [jax.tree.map(lambda leaf: leaf.shape[1:], part) for part in parts]
         if (other := next((shape for shape in shapes if shape != shapes[0]), None)) is not None:
             raise ValueError(
                 f"With by, every group's result must have the same shape, but there are {shapes[0]} and {other}."
             )
+
+    def join(self, parts: list[PyTree]) -> PyTree:
+        """From what each bucket gave, one tree with the groups in order on axis 0. Those left out get zeros."""
+        self.check_shapes(parts)
         or_zero: Any = {"mode": "fill", "fill_value": 0, "wrap_negative_indices": False}
         return jax.tree.map(lambda *leaves: jnp.concatenate(leaves).at[self.places].get(**or_zero), *parts)
 
     def map(self, function: Callable[[Bucket], PyTree], weights: Sequence[Any] | None) -> PyTree:
         """`function` of each group. It is to read no other `weights`."""
+        return self.join(self.by_bucket(function, weights))
+
+    def by_bucket(self, function: Callable[[Bucket], PyTree], weights: Sequence[Any] | None) -> list[PyTree]:
         parts: list[PyTree] = []
         is_few = not self.separate and self.n_groups <= FEW_GROUPS
         for bucket in self.buckets:
@@ -114,7 +121,7 @@ class Partition(Record):
                 drawn = weights[0].weights[bucket.start : bucket.start + bucket.rows.size]
                 bucket = bucket._replace(drawn=drawn.reshape(bucket.rows.shape))
             parts.append(_unrolled(function, bucket) if is_few else jax.vmap(function)(bucket))
-        return self.join(parts)
+        return parts
 
 
 def padded_widths(sizes: np.ndarray) -> np.ndarray:
@@ -149,13 +156,10 @@ def partition(codes: Any, separate: bool, widths: np.ndarray | None = None) -> P
     return Partition(tuple(buckets), places, codes, lone if lone.any() else None, separate, fits_padded_draws)
 
 
-@compiled
-def group_seed(number: Any, seed: Seed) -> Seed:
-    return child_seed(seed, number, Purpose.GROUP)
-
-
 def alone(estimator: Estimator, group: Bucket, samples: Samples, weights: Any) -> tuple[Estimator, Samples, Any]:
     """The estimator, the sample and the weights that the group would have if there were no other."""
     own = group.weights(weights[0] if weights else None)
-    estimator = estimator.of_rows(group.rows).reseeded(functools.partial(group_seed, group.numbers))
+    estimator = estimator.of_rows(group.rows).reseeded(
+        functools.partial(derived_seed, group.numbers, purpose=Purpose.GROUP)
+    )
     return estimator, take_rows(samples, group.rows), None if own is None else [own]

@@ -3,28 +3,38 @@
 import itertools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
 
-from jboot._core.alerts import share, warn
+from jboot._core.alerts import share, some_of, warn
 from jboot._core.numerics import ravel_on_host
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
 from jboot._estimator.info import RunInfo, expansion_for
 from jboot._groups.partition import Partition
 from jboot._reductions.levels import Expansion
-from jboot._report.names import Names, as_text, checked_names, component_names, some_of, without_axes
+from jboot._report.names import Names, as_text, checked_names, component_names, without_axes
+
+
+def _of_domains(by: Partition, pooled: Expansion) -> Expansion:
+    """Where the scheme draws on the whole sample, a group counts only the units in which it has rows."""
+    owners = np.asarray(by.cells.groups)
+    n_units, n_strata = np.bincount(owners[np.asarray(by.cells.substrata)]), np.bincount(owners)
+    freedom = np.clip(n_units - (n_strata if by.in_clusters else 1), 1, pooled.freedom)
+    # A pooled factor of 1 says that the weights are rescaled already.
+    factor = np.maximum(expansion_for(freedom, freedom + 1).factor * (pooled.factor > 1), pooled.factor)
+    return Expansion(tuple(freedom.tolist()), tuple(factor.tolist()))
 
 
 def with_groups(info: RunInfo, labels: tuple[Any, ...], by: Partition) -> RunInfo:
     """A group that is a bootstrap of its own has the corrections that it would have had alone."""
     pooled = info._replace(shortfall=1.0) if by.separate else info
-    info = pooled._replace(groups=labels, namer=_names_with_groups, pooled=pooled)
-    if not by.separate:
-        return info
     sizes = np.bincount(np.asarray(by.codes))
+    info = pooled._replace(groups=labels, namer=_names_with_groups, pooled=pooled, n_rows=tuple(sizes.tolist()))
+    if not by.separate:
+        return info if by.cells is None else info._replace(expansion=_of_domains(by, cast(Expansion, info.expansion)))
     freedom, factor = (tuple(x.tolist()) for x in expansion_for(np.maximum(sizes, 2) - 1, np.maximum(sizes, 2)))
     return info._replace(
         expansion=Expansion(freedom, factor),
@@ -62,7 +72,9 @@ def _in_one_cluster(by: Partition) -> np.ndarray:
     return np.bincount(np.asarray(by.cells.groups)[np.asarray(by.cells.substrata)]) == 1
 
 
-def report_groups(by: Partition, labels: tuple[Any, ...], estimate: PyTree | None, replicates: PyTree) -> None:
+def report_groups(
+    by: Partition, labels: tuple[Any, ...], estimate: PyTree | None, replicates: PyTree, cause: str
+) -> None:
     """Warns of the groups that gave NaN. For replicates that extend a run there is no `estimate`."""
     if not is_concrete((by, estimate, replicates)):
         return
@@ -85,4 +97,5 @@ def report_groups(by: Partition, labels: tuple[Any, ...], estimate: PyTree | Non
             f"In {_chosen(labels, failed)}, {'up to ' if np.count_nonzero(failed) > 1 else ''}{most} "
             f"{'new ' if estimate is None else ''}replicates failed (gave NaN) and are left out."
             + ("" if by.separate else " A group fails in a resample that gives it no weight.")
+            + cause
         )

@@ -11,6 +11,7 @@ from jax import Array
 
 from jboot._core.tracing import to_device
 from jboot._core.types import Index, PyTree
+from jboot._driver.devices import require_memory
 from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution
 from jboot._driver.progress import progress_bar
@@ -55,6 +56,9 @@ def on_resamples(
     """Also returns the layout as the run has settled it, by label or by position, and `draw` as it ran."""
     cells = sum(leaf.size for leaf in jax.tree.leaves(samples_in(draw)))
     chunk = min(count, execution.batch_size or count, max(1, _CHUNK_CELLS // cells))
+    # They are collected twice in 64 bits, and then narrowed and reduced.
+    needed = 24 * count * math.prod(calls.shape) * sum(map(math.prod, layout.shapes.values()))
+    require_memory(needed, f"The {count:,} results", "Lower n_resamples, or return fewer numbers.", on_host=True)
     results = Collector(layout, count * math.prod(calls.shape))
     with progress_bar(execution.progress, count, execution.unit) as report:
         for start in range(0, count, chunk):

@@ -81,8 +81,8 @@ def layout_of(
 ) -> Layout | None:
     """Runs the function once, where it can, to learn the shape and the labels of its result."""
 
-    def on(rows: Samples) -> Layout:
-        return Layout.of(host.on_arrays(rows.data, *_ones(host, rows), **keys), rows.sizes)
+    def on(rows: Samples) -> Any:
+        return host.on_arrays(rows.data, *_ones(host, rows), **keys)
 
     if not is_concrete(samples) or (host.frame and host.data is None):
         return None
@@ -91,10 +91,11 @@ def layout_of(
         concrete = jax.tree.map(lambda x: np.asarray(x) if is_concrete(x) else np.zeros(x.shape, x.dtype), whole)
         part = concrete.one_part(samples)[1]
         with _hinting(host, loaded, keys):
-            layout = on(part)
-        if layout.labels is not None and part is not samples:  # a part may lack some of the labels
+            layout = Layout.of(value := on(part), part.sizes)
+        # A part may lack some of the labels, or have as many as it has rows by chance.
+        if part is not samples and Layout.of(value).labels is not None:
             with contextlib.suppress(Exception):
-                layout = on(samples)
+                layout = own if (own := Layout.of(on(samples), samples.sizes)).labels is not None else layout
     if isinstance(samples.data, tuple) and host.weights_name not in (None, *WEIGHT_NAMES):
         warn(f"{read_as_weighted(host.weights_name)} If it does take weights, name them `weights`.")
     # If `like` is wrong, the first call will say so.

@@ -1,6 +1,5 @@
 """Which of a result's components differ, how they rank, and which may be the best."""
 
-import functools
 import itertools
 from typing import Any
 
@@ -10,14 +9,16 @@ from jax import lax
 
 from jboot._bootstrap.result import Result
 from jboot._core.alerts import warn
-from jboot._core.numerics import count_components, ravel
+from jboot._core.numerics import count_components, float_dtype, ravel
 from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import PyTree, Vector
+from jboot._driver.devices import require_memory
 from jboot._inputs import options
 from jboot._intervals.limits import Interval
 from jboot._reductions import comparisons
 from jboot._reductions.diagnostics import count_failures
 from jboot._reductions.distribution import Distribution, like_estimate
+from jboot._tracing.tasks import Task
 
 _BEST = ("largest", "smallest")
 
@@ -68,9 +69,12 @@ def pairwise(result: Result) -> Result:
         >>> pairs.names, round(float(pairs.estimate[0]), 4)
         (('a - b',), 2.0)
     """
-    constants, rounding = comparisons.constant_differences(_distribution_of(result))
+    distribution, k = _distribution_of(result), count_components(result.estimate)
+    needed = 2 * (k * (k - 1) // 2) * result.n_resamples * float_dtype().itemsize  # a reduction needs as much again
+    require_memory(needed, f"The {k * (k - 1) // 2:,} differences", "Use ranks or best, which never hold them.")
+    constants, rounding = comparisons.constant_differences(distribution)
     names = tuple(f"{a} - {b}" for a, b in itertools.combinations(result.names, 2))
-    return result.map(functools.partial(_differences, constants, rounding))._named([names])
+    return result._map(Task(_differences, constants, rounding))._named([names])
 
 
 @library_call

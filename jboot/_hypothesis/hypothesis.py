@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jboot._core.numerics import count_rows
+from jboot._core.numerics import count_rows, epsilon, ravel
 from jboot._core.records import Record
 from jboot._core.tracing import library_call
 from jboot._core.types import Key, PyTree
@@ -11,11 +11,13 @@ from jboot._estimator.statistic import as_estimator
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import load
+from jboot._reductions.components import ULPS_OF_A_TIE
 from jboot._reductions.diagnostics import diagnose, report_diagnostics, report_failures
 from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.pvalues import null_pvalue
 from jboot._run.preparation import as_scheme, prepare
+from jboot._run.reports import cause_of_failures
 from jboot._sampling.scheme import Scheme, check_scheme
 
 
@@ -51,10 +53,16 @@ def _pvalues(distribution: Distribution, rounding: Any, *, alternative: str, exa
 
 
 def conclude(
-    observed: PyTree, draws: PyTree, data: PyTree, alternative: str, exact: bool = False, rounding: Any = 0.0
+    observed: PyTree,
+    draws: PyTree,
+    data: PyTree,
+    alternative: str,
+    exact: bool = False,
+    rounding: Any = 0.0,
+    cause: str = "",
 ) -> HypothesisTest:
     """`rounding` is any error in the statistic beyond what its own size implies."""
-    report_failures(draws, "draws under the null", "count as extreme")
+    report_failures(draws, "draws under the null", "count as extreme", cause)
     distribution = Distribution(observed, draws, 1.0)  # type: ignore[arg-type]
     pvalue, diagnostics = _pvalues(distribution, rounding, alternative=alternative, exact=exact)
     report_diagnostics(data, count_rows(draws), diagnostics)
@@ -90,6 +98,8 @@ def bootstrap_test(
             "Use schemes.Parametric, or jboot.bootstrap(...).pvalue(null)."
         )
     run = prepare(seed, estimator, load(data), [as_scheme(null)], n_resamples)
-    observed, draws, _ = run.perform(n_resamples)
-    warn_of_nan(observed)
-    return conclude(observed, draws, run.samples, alternative)
+    observed, draws, run = run.perform(n_resamples)
+    warn_of_nan(observed.value)
+    rounding = 0.0 if observed.size is None else ULPS_OF_A_TIE * epsilon() * ravel(observed.size)
+    cause = cause_of_failures(run, observed.notes, draws)
+    return conclude(observed.value, draws, run.samples, alternative, rounding=rounding, cause=cause)

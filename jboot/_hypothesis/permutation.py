@@ -25,6 +25,7 @@ from jboot._inputs.containers import is_numbers
 from jboot._inputs.data import Samples
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import Loaded, load
+from jboot._inputs.pairing import warn_if_reordered
 from jboot._inputs.text import is_non_numeric
 from jboot._random.indices import indices
 from jboot._random.shuffles import permutation
@@ -217,6 +218,8 @@ def permutation_test(
     loaded = load(data, pooled, least=1 if pooled else 2)
     loaded = loaded.matched() if pooled else loaded
     _check_alike(loaded.samples, kind)
+    if kind == "paired":
+        warn_if_reordered({name: loaded.index(i) for i, name in enumerate(loaded.names)})
     loaded, _ = screen_and_check(estimator, loaded, by_rows)
     bound, samples = estimator.bound_to(loaded, by_rows, pooled)
     task, count, exact = _arrangements(kind, samples, seed, n_resamples)

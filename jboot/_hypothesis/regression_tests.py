@@ -26,6 +26,7 @@ from jboot._hypothesis.wild_refit import (
 from jboot._inputs import options
 from jboot._inputs.coefficients import dropped_columns
 from jboot._inputs.keys import as_seed
+from jboot._inputs.pairing import index_of, indexes_in, warn_if_reordered
 from jboot._sampling.design import Design, clustered_by
 from jboot._sampling.sampler import Draw
 from jboot._schemes.glm import Glm
@@ -134,6 +135,7 @@ def f_test(
     wild = options.choice("errors", errors, ("residual", "wild")) == "wild" or clusters is not None
     x, y = read_regression(data)
     kept, dropped = _split(x, drop, data)
+    warn_if_reordered({"clusters": index_of(clusters)}, indexes_in(data, "data"))
     units = clustered_by(clusters, len(y)) if wild else None
     exact = False
     if units is not None and clusters is not None:

@@ -31,8 +31,10 @@ from jboot._inputs.coefficients import as_contrast
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import read_whole
 from jboot._inputs.offsets import without_offsets
+from jboot._inputs.pairing import index_of, indexes_in, warn_if_reordered
 from jboot._intervals.limits import Interval
 from jboot._reductions.dispatch import Diagnosed, reduction
+from jboot._reductions.pvalues import counted_share
 from jboot._sampling.design import Design, clustered_by
 from jboot._sampling.sampler import Draw
 from jboot._schemes.residual import multipliers
@@ -137,7 +139,7 @@ def _conclude(
     s = xp.clip(t, -1 / eps_of(draws), 1 / eps_of(draws))  # as far as the interval looks, and short of overflow
     bar = xp.maximum(abs(s) * (1 - tie) - tie, 0)
     extreme = (~((a0 + a1 * s) ** 2 < bar**2 * (q0 + q1 * s + q2 * s**2))).sum(dtype=np.int32)
-    pvalue = (own + extreme).astype(draws.dtype) / (own + len(draws))
+    pvalue = counted_share(own + extreme, own + len(draws), draws.dtype)
     loose = (1 - tie) ** 2
     quartics = [a0**2, 2 * a0 * a1, a1**2 - loose * q0, -loose * q1, -loose * q2]
     ends = first_rejections(quartics, xp.floor((1 - level + _LEVEL_ROUNDING) * (own + len(draws))) - own)
@@ -220,6 +222,7 @@ def wild_test(
     if len(x) <= x.shape[1]:
         read_regression(data)  # raises
     contrast, origin = shifted.contrast(as_contrast(coefficient, data[0], x.shape[1]))
+    warn_if_reordered({"clusters": index_of(clusters)}, indexes_in(data, "data"))
     units = clustered_by(clusters, len(y))
     if law == "auto":
         law = "webb" if units.n_units < _WEBB_BELOW else "rademacher"

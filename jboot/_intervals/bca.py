@@ -6,12 +6,12 @@ from jboot._core.namespace import eps_of, namespace, normal_cdf, normal_quantile
 from jboot._core.numerics import finite_or_zero
 from jboot._core.types import PerComponent
 from jboot._intervals.method import IntervalMethod, Limits, Request
-from jboot._intervals.simple import percentile_pvalues
+from jboot._intervals.simple import shares_of
 from jboot._reductions.components import Components, share_below
 from jboot._reductions.distribution import Distribution, like_estimate
 from jboot._reductions.levels import Expansion, Levels, level_of_scores
 from jboot._reductions.order import count_valid
-from jboot._reductions.pvalues import sides
+from jboot._reductions.pvalues import least_pvalue, sides
 from jboot._run.passes import Passes
 
 
@@ -41,17 +41,18 @@ def bias_corrected(c: Components, at: Levels) -> Limits:
     return c.quantiles(levels[:, :2]), levels[:, 2:]
 
 
-def within_replicates(c: Components, shares: Array, pvalues: Array) -> Array:
-    """No limit, at any level, lies outside the replicates. `shares` are the percentile p-values."""
-    least = 1 / (1 + count_valid(c.replicates))
-    return c.xp.where(shares < 1.5 * least, least, pvalues)
+def within_replicates(c: Components, null: PerComponent, pvalues: Array) -> Array:
+    """No limit, at any level, lies outside the replicates."""
+    (least, most), floor = c.extremes(), least_pvalue(c)
+    outside = c.xp.concatenate([null + c.tolerance < least, null - c.tolerance > most], axis=1)
+    return c.xp.where(outside, floor, c.xp.maximum(pvalues, floor))
 
 
 def bca_pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:
-    shares, z0, signs = percentile_pvalues(c, null), bias_score(c), sides(null)
+    shares, z0, signs = shares_of(c, c.rescale(c.replicates), null, expansion), bias_score(c), sides(null)
     scores = signs * c.xp.clip(normal_quantile(shares), -8, 8)
     corrected = level_of_scores(signs * (accelerate(scores - z0, -acceleration_of(c)) - z0), expansion)
-    return within_replicates(c, shares, c.xp.maximum(corrected, 1 / (1 + count_valid(c.replicates))))
+    return within_replicates(c, null, corrected)
 
 
 def with_acceleration(found: Distribution, passes: Passes, request: Request) -> Distribution:

@@ -24,7 +24,7 @@ def _pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> 
     assert c.inner is not None
     shares = percentile_pvalues(c, null)
     below, above = tails(c.inner, shares[:, :1], 0.0)[:, :1], tails(c.inner, 1 - shares[:, 1:], 0.0)[:, 1:]
-    return within_replicates(c, shares, c.xp.concatenate([below, above], axis=1))
+    return within_replicates(c, null, c.xp.concatenate([below, above], axis=1))
 
 
 def _needs(found: Distribution, passes: Passes, request: Request) -> Distribution:

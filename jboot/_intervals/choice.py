@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jboot._core.numerics import for_components
 from jboot._estimator.info import expansion_for
 from jboot._estimator.inspection import Gradient
 from jboot._inputs import options
@@ -15,7 +16,7 @@ from jboot._intervals.method import IntervalMethod, Request
 from jboot._intervals.simple import BASIC, NORMAL, PERCENTILE, SYMMETRIC
 from jboot._intervals.studentized import STUDENTIZED, SYMMETRIC_STUDENTIZED
 from jboot._reductions.dispatch import reduction
-from jboot._reductions.distribution import Distribution, for_components
+from jboot._reductions.distribution import Distribution
 from jboot._reductions.levels import Expansion, Levels, levels_of
 from jboot._run.passes import Passes
 

@@ -6,13 +6,14 @@ import numpy as np
 from jax import Array
 
 from jboot._core.namespace import namespace
+from jboot._core.numerics import for_components
 from jboot._core.types import PerComponent
 from jboot._intervals.bca import bca_pvalues, bias_corrected, with_acceleration
 from jboot._intervals.method import IntervalMethod, Limits, Request
 from jboot._intervals.studentized import as_pivot, by_pivots, can_studentize, with_std_errors
 from jboot._reductions.components import Components
 from jboot._reductions.dispatch import reduction
-from jboot._reductions.distribution import Distribution, for_components
+from jboot._reductions.distribution import Distribution
 from jboot._reductions.levels import Expansion, Levels
 from jboot._reductions.pvalues import tails
 from jboot._run.passes import Passes

@@ -3,6 +3,8 @@
 import math
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -27,7 +29,7 @@ from jboot._reductions.order import count_valid, quantiles
 from jboot._reductions.pvalues import against
 from jboot._tracing.tasks import Task
 
-_ERROR_DRAWS = 200
+ERROR_DRAWS = 200
 _ERROR_SIZE = 50_000  # past this many replicates, the error is found at this size and scaled
 
 
@@ -120,9 +122,14 @@ def pvalue(
 
 
 def _redrawn_limits(
-    distribution: Distribution, levels: Levels, b: Index, *, method: IntervalMethod, size: int
+    distribution: Distribution, levels: Levels, others: PyTree, b: Index, *, method: IntervalMethod, size: int
 ) -> Matrix:
     rows = indices(as_seed(0), b, size, count_rows(distribution.replicates))
+    if others is not None:
+        # The error is later scaled from `size` replicates to all of them, which must leave the estimate's as it is.
+        stretch = math.sqrt(count_rows(distribution.replicates) / size)
+        noise = jax.tree.map(lambda x: stretch * finite_or_zero(x[b] - jnp.nanmean(x, axis=0)), others)
+        distribution = distribution._replace(estimate=jax.tree.map(jnp.add, distribution.estimate, noise))
     replicates, inner = take_rows((distribution.replicates, distribution.inner), rows)
     return _limits(distribution._replace(replicates=replicates, inner=inner).components(), levels, method)[0]
 
@@ -132,12 +139,15 @@ def _spread_of_limits(distribution: Distribution, limits: Array, factor: float) 
     return _as_interval(distribution, deviation(by_component(limits)).reshape(-1, 2) * factor)
 
 
-def mc_error(distribution: Distribution, levels: Levels, method: IntervalMethod) -> Interval:
-    """The replicates are themselves a random sample, so bootstrapping them gives any limit's error."""
+def mc_error(distribution: Distribution, levels: Levels, method: IntervalMethod, others: PyTree = None) -> Interval:
+    """The replicates are themselves a random sample, so bootstrapping them gives any limit's error.
+
+    If the estimate is random too, `others` has `ERROR_DRAWS` more of it.
+    """
     count, tail = count_rows(distribution.replicates), levels.nominal_p[0, 0]
     size = min(count, max(_ERROR_SIZE, int(100 / tail) if is_concrete(tail) else 0))
-    task = Task(_redrawn_limits, distribution, levels, method=method, size=size)
-    limits = map_resamples(task, _ERROR_DRAWS, Execution(progress=False))
+    task = Task(_redrawn_limits, distribution, levels, others, method=method, size=size)
+    limits = map_resamples(task, ERROR_DRAWS, Execution(progress=False))
     return _spread_of_limits(distribution, limits, math.sqrt(size / count))
 
 

@@ -9,7 +9,7 @@ from jboot._intervals.method import IntervalMethod, Limits
 from jboot._reductions.components import Components
 from jboot._reductions.levels import Expansion, Levels, level_of_scores
 from jboot._reductions.order import quantiles
-from jboot._reductions.pvalues import in_errors, sides, tails
+from jboot._reductions.pvalues import in_errors, interpolated_tails, least_pvalue, sides, tails
 
 
 def normal(c: Components, at: Levels) -> Limits:
@@ -35,8 +35,15 @@ def symmetric(c: Components, at: Levels) -> Limits:
     return c.estimate + offsets, levels
 
 
-def _expanded(shares: Array, expansion: Expansion | None) -> Array:
-    return shares if expansion is None else level_of_scores(normal_quantile(shares), expansion)
+def shares_of(c: Components, values: Replicates, point: PerComponent, expansion: Expansion | None) -> Array:
+    """An expansion magnifies a count's error of 1/B in the far tails, so the default inverts its quantiles exactly."""
+    return (interpolated_tails if c.falls_back and expansion is not None else tails)(values, point, c.tolerance)
+
+
+def _expanded(c: Components, shares: Array, expansion: Expansion | None) -> Array:
+    if expansion is None:
+        return shares
+    return c.xp.maximum(level_of_scores(normal_quantile(shares), expansion), least_pvalue(c))
 
 
 def _normal_pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:
@@ -45,11 +52,11 @@ def _normal_pvalues(c: Components, null: PerComponent, expansion: Expansion | No
 
 
 def percentile_pvalues(c: Components, null: PerComponent, expansion: Expansion | None = None) -> Array:
-    return _expanded(tails(c.rescale(c.replicates), null, c.tolerance), expansion)
+    return _expanded(c, shares_of(c, c.rescale(c.replicates), null, expansion), expansion)
 
 
 def basic_pvalues(c: Components, null: PerComponent, expansion: Expansion | None = None) -> Array:
-    return _expanded(tails(c.deviations(), c.estimate - null, c.tolerance)[:, ::-1], expansion)
+    return _expanded(c, shares_of(c, c.deviations(), c.estimate - null, expansion)[:, ::-1], expansion)
 
 
 def either_tail(values: Replicates, distance: PerComponent, tolerance: PerComponent) -> Array:

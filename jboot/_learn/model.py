@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboot._core.alerts import explaining_failures, share, warn
+from jboot._core.alerts import share, warn
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete
@@ -24,12 +24,13 @@ from jboot._run.precision_check import check_function_precision
 from jboot._run.preparation import as_scheme, prepare_draws
 from jboot._run.run import Run
 from jboot._sampling.scheme import require_weights
+from jboot._tracing.findings import raise_cause
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.models import row_losses
 from jboot._tracing.parameters import takes_any_arguments, weights_parameter
 from jboot._tracing.reads import by_column
 from jboot._tracing.steps import inputs_read
-from jboot._tracing.tasks import by_shape, compiled
+from jboot._tracing.tasks import Task, by_shape, compiled
 from jboot._tracing.traced import split
 
 
@@ -55,7 +56,7 @@ class Model(Record):
         weights = jnp.ones(count_rows(data), float_dtype()) if weights is None else weights
         return self.fit(data, weights, **key_argument(self.seed, b))
 
-    def fitted_arrays(self, data: PyTree, weights: Weights) -> list[Array]:
+    def fitted_arrays(self, data: PyTree, weights: Weights | None) -> list[Array]:
         """The other leaves of the parameters are the same for all weights."""
         return split(self.params(data, weights))[1]
 
@@ -75,8 +76,8 @@ class Model(Record):
 
     def explain(self, data: PyTree) -> None:
         """Raises, if a built-in fit knows why it fails on the full sample."""
-        with explaining_failures():
-            self._replace(fit=self.fit.python).params(data)
+        self._replace(fit=self.fit.python).params(data)  # untraced, it checks the values of its arguments
+        raise_cause(Task(Model.fitted_arrays, self, data, None))
 
 
 @compiled

@@ -16,6 +16,7 @@ from jboot._driver.plan import Execution
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.labels import check_length, encode
+from jboot._inputs.pairing import index_of, indexes_in, warn_if_reordered
 from jboot._learn.model import Model, as_model, mean_of_successes, report_failed_fits, run_for, weighted_risk
 from jboot._random.shuffles import permutation, subset
 from jboot._tracing.tasks import Task, compiled
@@ -88,6 +89,7 @@ def cross_validate(key: Key, fit: Any, loss: Any, data: Any, folds: Any = 10) ->
     model = as_model(fit, loss, seed)
     run, (model,) = run_for(seed, [model], data, None, 1, "cross_validate")
     samples = run.samples
+    warn_if_reordered({"folds": index_of(folds)}, indexes_in(data, "data"))
     codes, count = _folds(seed, folds, samples.sizes[0])
     apparent = model.apparent_error(samples.data)
     errors, risks = map_resamples(Task(_fold, model, samples.data, codes), count)

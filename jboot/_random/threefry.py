@@ -34,6 +34,7 @@ class Purpose(enum.IntEnum):
     ON_RESAMPLE = 6  # an estimator's own key
     ON_SAMPLE = 7
     GROUP = 8
+    OTHER_ESTIMATES = 9
 
 
 @jax.jit

@@ -14,6 +14,7 @@ from jboot._core.numerics import finite_or_zero, magnitude, safe_divide
 from jboot._core.types import Matrix, PyTree, Replicates, Scalar, Vector
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
+from jboot._reductions.pvalues import counted_share
 
 _WIDEST_ROUNDING = 4  # a single rounding error may be this many times the size of a typical one
 
@@ -70,7 +71,7 @@ class _Draws(NamedTuple):
 
         # A resample that is left out stays NaN, and so reaches nothing.
         reached = _scan(step, xp.where(self.is_kept, -np.inf, np.nan).astype(dtype), order)
-        return (1 + reached.astype(dtype)) / (1 + self.n_kept)
+        return counted_share(1 + reached, 1 + self.is_kept.sum(), dtype)
 
 
 def _standardise(distance: Array, std_error: Array, rounding: Array, is_bounded: Array) -> tuple[Array, Array]:

@@ -14,13 +14,16 @@ from jboot._reductions.moments import deviation
 from jboot._reductions.order import count, count_valid, order_statistics, quantiles
 
 CONSTANT_ULPS = 16  # the rounding steps by which the replicates of a constant may differ
+ULPS_OF_A_TIE = 8
 
 
-def tie_tolerance(estimate: PerComponent, replicates: Replicates) -> PerComponent:
+def tie_tolerance(estimate: PerComponent, replicates: Replicates, size: PerComponent | None = None) -> PerComponent:
     """Differences up to this are rounding error. It is for comparisons only, never for moments."""
     estimate, replicates = stop_gradient(estimate), stop_gradient(replicates)
     typical = order_statistics(abs(replicates - estimate), count(replicates == replicates) // 2)
-    return eps_of(replicates) * (8 * finite_or_zero(abs(estimate)) + 100 * finite_or_zero(typical))
+    return eps_of(replicates) * (
+        ULPS_OF_A_TIE * finite_or_zero(abs(estimate) if size is None else size) + 100 * finite_or_zero(typical)
+    )
 
 
 def share_below(values: Replicates, point: PerComponent, tolerance: PerComponent) -> PerComponent:
@@ -45,15 +48,22 @@ class Components:
     std_error: PerComponent | None = None
     inner: Replicates | None = None  # each resample's standard error or, for calibration, its share U
     falls_back: bool = False  # on a simpler method, where the acceleration or the standard error is of no use
+    inherited: PerComponent | None = None  # the size of the numbers from which the estimate was worked out
 
     @property
     def xp(self) -> Any:
         return namespace(self.replicates)
 
     @functools.cached_property
+    def size(self) -> PerComponent:
+        """That on which rounding depends: a difference has the rounding of its terms."""
+        own = abs(stop_gradient(self.estimate))
+        return own if self.inherited is None else self.xp.fmax(own, finite_or_zero(self.inherited))
+
+    @functools.cached_property
     def rounding(self) -> PerComponent:
         """The `tie_tolerance` of the raw replicates."""
-        return tie_tolerance(self.estimate, self.replicates)
+        return tie_tolerance(self.estimate, self.replicates, self.size)
 
     @property
     def tolerance(self) -> PerComponent:
@@ -62,10 +72,10 @@ class Components:
 
     @functools.cached_property
     def range_in_ulps(self) -> PerComponent:
-        """The largest |t* − t|, in rounding steps of t."""
+        """The largest |t* − t|, in rounding steps of its `size`."""
         xp, gaps = self.xp, stop_gradient(abs(self.replicates - self.estimate))
         largest = xp.fmax(gaps, 0).max(axis=1, keepdims=True)
-        return xp.where(largest > 0, largest / finite_or_zero(eps_of(gaps) * stop_gradient(abs(self.estimate))), 0)
+        return xp.where(largest > 0, largest / finite_or_zero(eps_of(gaps) * self.size), 0)
 
     @property
     def is_constant(self) -> Array:

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboot._core.alerts import PrecisionWarning, share, warn
+from jboot._core.alerts import BootstrapWarning, PrecisionWarning, share, some_of, warn
 from jboot._core.namespace import eps_of, stop_gradient
-from jboot._core.numerics import count_rows, epsilon, finite_or_zero, float_dtype, ravel_on_host
+from jboot._core.numerics import count_rows, epsilon, finite_or_zero, float_dtype, for_components, ravel_on_host
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PerComponent, PyTree
 from jboot._inputs.data import rows_with_nan
@@ -34,6 +34,8 @@ class Diagnostics(NamedTuple):
     too_coarse: Any  # rounding is large beside the replicates' spread
     n_inner_failed: Any  # resamples with a replicate but nothing from the inner pass
     no_std_error: Any  # it is 0 or NaN
+    rounding: Any  # the tolerance for ties
+    is_undefined: Any  # the estimate is not finite, or every replicate has failed
     is_biased: Any = False  # by over a standard error, or so that a wide interval leaves out the estimate
     has_no_width: Any = False
 
@@ -45,7 +47,7 @@ def with_shape(diagnostics: Diagnostics, c: Components, ends: Array | None, chec
     if checks_bias:
         is_biased = c.scale * abs(mean_excess(values, c.estimate)) > spread
         if ends is not None:
-            slack = CONSTANT_ULPS * eps_of(ends) * abs(c.estimate) + 1e-3 * finite_or_zero(c.scale * spread)
+            slack = CONSTANT_ULPS * eps_of(ends) * c.size + 1e-3 * finite_or_zero(c.scale * spread)
             is_biased |= (ends[:, :1] > c.estimate + slack) | (ends[:, 1:] < c.estimate - slack)
         is_biased &= (count_valid(values) >= _ENOUGH_FOR_A_BIAS) & xp.isfinite(c.estimate)
     return diagnostics._replace(is_biased=is_biased, has_no_width=spread == 0)
@@ -66,8 +68,9 @@ def diagnose(c: Components, levels: Array | None, compares: bool, rounding: Any 
     no_std_error = c.std_error is not None and ~(c.std_error > 0)
     if c.falls_back:  # then the inner pass is not used at all
         n_inner_failed, no_std_error = xp.where(no_std_error, 0, n_inner_failed), False
+    is_undefined = ~xp.isfinite(c.estimate) | (count(c.replicates == c.replicates) == 0)
     coarse = _is_coarse(c, c.rounding + rounding) if compares else c.std_error is not None and c.is_constant
-    return Diagnostics(c.range_in_ulps, tail_count, coarse, n_inner_failed, no_std_error)
+    return Diagnostics(c.range_in_ulps, tail_count, coarse, n_inner_failed, no_std_error, c.rounding, is_undefined)
 
 
 def _ulps_of_a_constant(data: PyTree) -> float:
@@ -91,57 +94,93 @@ def _ulps_of_a_constant(data: PyTree) -> float:
     return allowed
 
 
-def warn_of_coarse_rounding(spoiled: str = "z₀ and p-values mean nothing") -> None:
-    warn(
+class Parts(NamedTuple):
+    """The entries of an estimate's first axis, where each is to get the warnings that it would get alone."""
+
+    labels: tuple[Any, ...] | None = None  # None if the estimate is all one part
+    estimate: PyTree = None
+
+    def _owners(self, flags: np.ndarray) -> np.ndarray:
+        return (
+            np.zeros(flags.size, int)
+            if self.labels is None
+            else for_components(np.arange(len(self.labels)), self.estimate)
+        )
+
+    def any(self, flags: np.ndarray) -> np.ndarray:
+        """For each component, whether some component of its part is flagged."""
+        owners = self._owners(flags)
+        return (np.bincount(owners, flags.ravel()) > 0)[owners].reshape(flags.shape)
+
+    def warn(self, flags: np.ndarray, message: str, category: type[BootstrapWarning] = BootstrapWarning) -> None:
+        """If any component is flagged."""
+        if flags.any() and self.labels is not None:
+            names = some_of([self.labels[i] for i in np.unique(self._owners(flags)[flags.ravel()])])
+            warn(f"In {names}, {message[0].lower()}{message[1:]}", category)
+        elif flags.any():
+            warn(message, category)
+
+
+def _too_coarse(spoiled: str) -> str:
+    return (
         f"The replicates vary too little beside their rounding error, so {spoiled}. Subtract a constant from "
-        "the data, or turn on 64 bits with jax.config.update('jax_enable_x64', True).",
-        PrecisionWarning,
+        "the data, or turn on 64 bits with jax.config.update('jax_enable_x64', True)."
     )
+
+
+def warn_of_coarse_rounding(spoiled: str) -> None:
+    warn(_too_coarse(spoiled), PrecisionWarning)
 
 
 def report_diagnostics(
     data: PyTree,
     n_resamples: int,
     diagnostics: Diagnostics,
+    parts: Parts = Parts(),  # noqa: B008
     method: str = "",
     is_interval: bool = False,
     counts: str = "n_resamples",
 ) -> None:
     if not is_concrete(diagnostics):
         return
-    range_in_ulps, tail_count, coarse, lost, no_error, biased, no_width = map(np.asarray, diagnostics)
+    range_in_ulps, tail_count, coarse, lost, no_error, _, undefined, biased, no_width = map(np.asarray, diagnostics)
     extreme = tail_count < 0.999  # the margin is for a level such as 1 − 0.95, which is not exact in floats
-    may_be_a_point = is_interval and (no_width | (range_in_ulps <= _MOST_ULPS_OF_A_CONSTANT)).all()
+    may_be_a_point = is_interval and (no_width | (range_in_ulps <= _MOST_ULPS_OF_A_CONSTANT)).any()
     if not (may_be_a_point or (extreme | coarse | (lost > 0) | no_error | biased).any()):
         return
     varies = ~(range_in_ulps <= _ulps_of_a_constant(data))
-    if may_be_a_point and (no_width | ~varies).all() and n_resamples > 1 and not (coarse & varies).any():
-        warn(
+    if may_be_a_point and n_resamples > 1:
+        is_point = parts.any(~undefined & (no_width | ~varies)) & ~parts.any(varies & (coarse | ~no_width))
+        parts.warn(
+            is_point,
             "Every replicate is the same, so the interval has no width. That does not mean certainty: resampling "
-            "cannot show values that the sample lacks. For a share of 0 or 1, use an exact binomial interval."
+            "cannot show values that the sample lacks. For a share of 0 or 1, use an exact binomial interval.",
         )
-        return
-    if (coarse & varies).any():
-        warn_of_coarse_rounding()
-    elif n_biased := (biased & varies).sum():
-        which = f" of {n_biased:,} of the {len(varies):,} components" if len(varies) > 1 else ""
-        warn(
-            f"The bias{which} is large beside the standard error, so intervals and p-values may be far off. The "
-            "usual causes are a fit judged on its own rows (R², a training error), a distance or a calibration "
-            "error near 0, and a count of distinct values. See bias(), or judge the fit on other rows."
-        )
-    if (extreme & varies & ~biased).any():
-        warn(
-            f"A limit of the {method} interval lies beyond the most extreme of the {n_resamples:,} replicates, so "
-            f"the interval is too short. Raise {counts}, or lower the level."
-        )
-    if n_lost := (lost * varies).max():
-        warn(f"The inner pass failed (gave NaN) on {share(n_lost, n_resamples)} resamples, which are left out.")
-    if (no_error & varies).any():
-        warn(
-            "The standard error on the sample is 0 or NaN although the replicates vary, so the studentized "
-            "result means nothing. Pass std_error='bootstrap', or use another method."
-        )
+        varies &= ~is_point
+    parts.warn(coarse & varies, _too_coarse("z₀ and p-values mean nothing"), PrecisionWarning)
+    flagged = biased & varies & ~parts.any(coarse & varies)
+    which = f" of {flagged.sum():,} of the {len(varies):,} components" if len(varies) > 1 else ""
+    parts.warn(
+        flagged,
+        f"The bias{which} is large beside the standard error, so intervals and p-values may be far off. The "
+        "usual causes are a fit judged on its own rows (R², a training error), a distance or a calibration "
+        "error near 0, and a count of distinct values. See bias(), or judge the fit on other rows.",
+    )
+    parts.warn(
+        extreme & varies & ~biased,
+        f"A limit of the {method} interval lies beyond the most extreme of the {n_resamples:,} replicates, so "
+        f"the interval is too short. Raise {counts}, or lower the level.",
+    )
+    parts.warn(
+        lost * varies > 0,
+        f"The inner pass failed (gave NaN) on {share((lost * varies).max(), n_resamples)} resamples, which are "
+        "left out.",
+    )
+    parts.warn(
+        no_error & varies,
+        "The standard error on the sample is 0 or NaN although the replicates vary, so the studentized "
+        "result means nothing. Pass std_error='bootstrap', or use another method.",
+    )
 
 
 def count_failures(replicates: PyTree) -> int:
@@ -161,7 +200,7 @@ def report_new_failures(before: PyTree, after: PyTree) -> None:
         warn(f"{share(failures, len(new))} replicates failed (gave NaN) and are left out.")
 
 
-def report_failures(replicates: PyTree, what: str = "replicates", fate: str = "are left out") -> None:
+def report_failures(replicates: PyTree, what: str = "replicates", fate: str = "are left out", cause: str = "") -> None:
     if failures := count_failures(replicates):
         total = count_rows(replicates)
-        warn(f"{share(failures, total)} {what} failed (gave NaN) and {fate}.")
+        warn(f"{share(failures, total)} {what} failed (gave NaN) and {fate}.{cause}")

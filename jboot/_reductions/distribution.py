@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboot._core.namespace import map_columns, namespace
-from jboot._core.numerics import leaves_like, ravel, safe_multiply, unravel
+from jboot._core.namespace import eps_of, map_columns, namespace
+from jboot._core.numerics import for_components, leaves_like, ravel, safe_multiply, unravel
 from jboot._core.records import Record, static
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, PerComponent, PyTree, Replicates, Vector
 from jboot._inputs.options import describe
 from jboot._inputs.precision import as_floats
 from jboot._reductions import moments, order
-from jboot._reductions.components import Components
+from jboot._reductions.components import ULPS_OF_A_TIE, Components
 from jboot._reductions.diagnostics import diagnose
 from jboot._reductions.dispatch import Diagnosed, reduction
 
@@ -30,6 +30,7 @@ class Distribution(Record):
     std_error: Vector | None = None
     inner: Matrix | None = None
     falls_back: bool = static(default=False)
+    size: PyTree = None  # like the estimate: that of the numbers from which it was worked out, if they may be larger
 
     def flat_scale(self) -> Array:
         return for_components(np.asarray(self.scale) if is_concrete(self.scale) else self.scale, self.estimate)
@@ -42,21 +43,13 @@ class Distribution(Record):
             return None if values is None else xp.asarray(values, replicates.dtype).reshape(-1, 1)
 
         inner = None if self.inner is None else by_component(self.inner).astype(replicates.dtype)
+        size = None if self.size is None else column(ravel(self.size))
         extras = column(self.flat_scale()), column(self.acceleration), column(self.std_error), inner
-        return Components(column(ravel(self.estimate)), replicates, *extras, self.falls_back)
+        return Components(column(ravel(self.estimate)), replicates, *extras, self.falls_back, size)
 
     def as_tree(self, values: Array, leading: tuple[int, ...] = ()) -> PyTree:
         """From a row for each component. Its columns become `leading` axes in front, as in NumPy."""
         return unravel(values.T.reshape(*leading, len(values)), self.estimate)
-
-
-def for_components(values: Any, estimate: PyTree) -> Any:
-    """From a value for each entry of the leaves' first axis, one for each component. A number stays as it is."""
-    if not np.ndim(values):
-        return values
-    values = np.asarray(values) if isinstance(values, tuple) else values
-    xp = namespace(values)
-    return xp.concatenate([xp.repeat(values, leaf.size // len(values)) for leaf in jax.tree.leaves(estimate)])
 
 
 def by_component(stacked: PyTree) -> Replicates:
@@ -119,6 +112,13 @@ def bias(distribution: Distribution, target: Vector | None, *, power: int, corre
 def spread(distribution: Distribution, *, ddof: float, squared: bool) -> PyTree:
     value = distribution.components().spread(ddof)
     return distribution.as_tree(moments.square(value) if squared else value)
+
+
+@reduction
+def size_of_rounding(distribution: Distribution) -> PyTree:
+    """The size of a number that has the replicates' tolerance for ties."""
+    c = distribution.components()
+    return distribution.as_tree(c.rounding / (ULPS_OF_A_TIE * eps_of(c.rounding)))
 
 
 @reduction

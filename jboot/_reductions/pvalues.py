@@ -5,17 +5,50 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jboot._core.namespace import namespace
-from jboot._core.numerics import safe_divide
+from jboot._core.namespace import namespace, stop_gradient
+from jboot._core.numerics import finite_or_zero, safe_divide
 from jboot._core.types import PerComponent, Replicates
 from jboot._reductions.components import Components
 from jboot._reductions.order import count, count_valid
 
 
+def counted_share(counts: Array, total: Any, dtype: Any) -> Array:
+    """In 32 bits it is rounded down, so that 50 of 1,000 is at most 0.05 when compared in 64."""
+    xp = namespace(counts, total)
+    counts, total = (xp.asarray(x).astype(np.int32) for x in (counts, total))
+    if dtype != np.float32:
+        return counts.astype(dtype) / total.astype(dtype)
+    power = total & -total  # of 2. The fraction is exact if the rest of the total divides the count
+    exact = (counts // (total // power)).astype(dtype) / power.astype(dtype)
+    # XLA may divide through a reciprocal, which costs a second rounding.
+    lowered = counts.astype(dtype) / total.astype(dtype) * np.float32(1 - 2.0**-22)
+    return xp.where(counts % (total // power) == 0, exact, lowered)
+
+
+def interpolated_tails(values: Replicates, point: PerComponent, tolerance: PerComponent) -> Array:
+    """As `tails`, but the very levels at which `quantiles` gives the point, from each end."""
+    xp = namespace(values)
+
+    def from_below(values: Replicates, point: PerComponent) -> PerComponent:
+        is_below = values <= point + tolerance
+        below = xp.where(is_below, values, -np.inf).max(axis=1, keepdims=True)
+        above = xp.where(values > point + tolerance, values, np.inf).min(axis=1, keepdims=True)
+        part = xp.clip(finite_or_zero((point - below) / (above - below)), 0, 1)
+        return xp.clip((count(is_below).astype(values.dtype) - 1 + part) / xp.maximum(count_valid(values) - 1, 1), 0, 1)
+
+    values, point = stop_gradient(values), stop_gradient(point)
+    return xp.concatenate([from_below(values, point), from_below(-values, -point)], axis=1)
+
+
 def tails(values: Replicates, point: PerComponent, tolerance: PerComponent | float) -> Array:
     """1 + how many are at most the point, beside 1 + how many are at least it, over B + 1."""
     counts = [count(values <= point + tolerance), count(values >= point - tolerance)]
-    return (1 + namespace(values).concatenate(counts, axis=1).astype(values.dtype)) / (1 + count_valid(values))
+    return counted_share(1 + namespace(values).concatenate(counts, axis=1), 1 + count(values == values), values.dtype)
+
+
+def least_pvalue(c: Components) -> PerComponent:
+    valid = count(c.replicates == c.replicates)
+    return counted_share(0 * valid + 1, valid + 1, c.replicates.dtype)
 
 
 def in_errors(distance: PerComponent, std_error: PerComponent, tolerance: PerComponent) -> PerComponent:
@@ -41,5 +74,5 @@ def null_pvalue(c: Components, rounding: Any, alternative: str, exact: bool) -> 
     xp, observed, draws = c.xp, c.estimate, c.replicates
     tolerance, own = c.rounding + rounding, 0 if exact else 1
     counts = [count(~(draws < observed - tolerance)), count(~(draws > observed + tolerance))]
-    shares = xp.maximum(own + xp.concatenate(counts, axis=1).astype(draws.dtype), 1) / (own + draws.shape[1])
+    shares = counted_share(xp.maximum(own + xp.concatenate(counts, axis=1), 1), own + draws.shape[1], draws.dtype)
     return xp.where(xp.isnan(observed), np.nan, against(shares, alternative))

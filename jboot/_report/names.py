@@ -58,9 +58,3 @@ def plain_names(estimate: PyTree, labels: Sequence[Any], groups: None, given: An
     own = component_names(estimate, labels=labels)
     own = own if given is None else checked_names(given, (len(own),))
     return Names(own, {"name": own})
-
-
-def some_of(labels: Sequence[Any], noun: str = "group") -> str:
-    """For a message."""
-    shown = ", ".join(map(repr, labels[:5])) + (f" and {len(labels) - 5:,} more" if len(labels) > 5 else "")
-    return f"the {noun}{'s' if len(labels) > 1 else ''} {shown}"

@@ -16,7 +16,7 @@ from jboot._estimator.estimator import Estimator
 from jboot._estimator.gradient import NO_GRADIENT, all_finite, delta_method
 from jboot._estimator.info import RunInfo
 from jboot._estimator.inspection import Gradient, checked_estimator
-from jboot._estimator.statistic import as_estimator
+from jboot._estimator.statistic import as_estimator, at_other_keys
 from jboot._inputs.data import Samples
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
@@ -182,6 +182,13 @@ class Passes(NamedTuple):
         found = self._from_gradient(True, source, accepts_nan, most_units)
         kind = "bootstrap" if source == "auto" else source
         return found or self.once(Passes._errors, kind, n_inner * (kind == "bootstrap"), most_units)
+
+    def other_estimates(self, count: int) -> PyTree | None:
+        """From further keys on the sample, if the estimator takes one."""
+        return self.run and self.once(Passes._other_estimates, count)
+
+    def _other_estimates(self, run: Run, count: int) -> PyTree | None:
+        return at_other_keys(run.estimator, run.samples, count)
 
     def _calibration(self, run: Run, n_inner: int) -> Matrix:
         estimate, scale = self.distribution.estimate, self.distribution.flat_scale().astype(float_dtype())

@@ -49,7 +49,7 @@ def _samplers(loaded: Loaded, schemes: Sequence[Scheme], n_resamples: int, is_re
             read = ((j, x) for j, x in enumerate(own) if type(x) is not NonNumeric and is_read(first + j))
             return {j: jax.tree.leaves(x)[0] for j, x in read}
 
-        column = functools.partial(loaded.column, sample=i)
+        loaded, column = loaded.pairing(scheme._indexes, i), functools.partial(loaded.column, sample=i)
         prepared.append(scheme._prepare(Observed(loaded.samples.sizes[i], n_resamples, part, keep, column, columns)))
         first += len(own)
     if len({sampler.rate for sampler in prepared}) > 1:

@@ -50,7 +50,7 @@ def _warn_if_changed(run: Run, then: Distribution) -> None:
         return
     estimate, first, _ = map_functions(lambda f: f._replace(traces=()), run).perform(1, Execution(progress=False))
     replicates = ravel_on_host(then.replicates, 1)[:_COMPARED]
-    now = np.vstack([ravel_on_host(estimate), ravel_on_host(first, 1)])
+    now = np.vstack([ravel_on_host(estimate.value), ravel_on_host(first, 1)])
     before = np.vstack([ravel_on_host(then.estimate), replicates[0]])
     with np.errstate(all="ignore"):  # an iterative fit may end a little differently in another batch
         slack = 0.01 * finite_or_zero(deviation(replicates.T)[:, 0]) + 100 * epsilon() * np.abs(before)

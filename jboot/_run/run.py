@@ -22,6 +22,7 @@ from jboot._random.threefry import Purpose, child_seed
 from jboot._reductions.levels import Expansion
 from jboot._sampling.design import Design
 from jboot._sampling.sampler import GUARDED_IF_CHEAP, Draw, Resample, Sampler, draws
+from jboot._tracing.findings import Findings
 from jboot._tracing.tasks import Task
 
 
@@ -65,12 +66,13 @@ class Run(Record):
         draw = Task(Run._drawn, self._replace(estimator=None), np.int32(first), form=form)
         return self.estimator.run(draw, count, execution, check, first)
 
-    def perform(self, count: int, execution: Execution | None = None, first: int = 0) -> tuple[PyTree, PyTree, "Run"]:
+    def perform(self, count: int, execution: Execution | None = None, first: int = 0) -> tuple[Findings, PyTree, "Run"]:
         """The estimate, the replicates, and this run as it ran. If a built-in model fails, an error says why."""
         found = self.estimates(
             count, execution, functools.partial(explain_failure, self.estimator, self.samples), first
         )
-        return found.estimate, found.replicates, found.draw.arguments[0]._replace(estimator=found.estimator)
+        estimate = Findings(found.estimate, found.size, found.notes or {})
+        return estimate, found.replicates, found.draw.arguments[0]._replace(estimator=found.estimator)
 
     @property
     def designs(self) -> tuple[Design, ...]:
@@ -110,6 +112,7 @@ class Run(Record):
             description=" and ".join(dict.fromkeys(sampler.name for sampler in samplers)),
             default=self.sampler.default,
             expansion=Expansion(min(e.freedom for e in expansions), max(e.factor for e in expansions)),
+            n_rows=sum(self.samples.sizes),
             n_units=sum(design.n_units for design in self.designs),
             unbiasing=geometric_mean([sampler.unbiasing for sampler in samplers]) if is_unbiased else 1.0,
             unbiasing_of_strata=geometric_mean(of_strata) if is_unbiased else 1.0,

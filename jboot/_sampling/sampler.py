@@ -36,6 +36,7 @@ class Default(NamedTuple):
     expand: bool = False
     if_cheap: str | None = None  # in its place, for a small problem whose estimator has a gradient
     block_length: float = 1  # its expansion counts blocks of this many rows
+    is_posterior: bool = False  # the replicates are one, so nothing about the estimator changes the method
 
 
 GUARDED_IF_CHEAP = Default("bca", expand=True, if_cheap="guarded")
@@ -62,11 +63,14 @@ class Sampler(Record):
     freedom: tuple[int, int] | None = static(default=None)  # if it is not the design's
 
     reads_values: bool = static(default=False)  # rather than only picking or weighting rows
+    omits_rows: bool = static(default=True)  # a resample often lacks a given row altogether
     whole_counts: bool = static(default=False)
     is_efron: bool = static(default=False)  # the weights are the counts of as many draws as there are units
     extends: bool = static(default=True)  # resample b does not depend on how many there are
     has_influence: bool = static(default=True)  # influence values and inner resamples can follow its design
     inner: Callable[["Sampler"], "Sampler"] | None = static(default=None)  # gives `nested`, if that is another
+    # Warns of what this scheme gets wrong for the estimator, which it is given as a function of the data.
+    review: Callable[["Sampler", Task, PyTree], None] | None = static(default=None)
 
     @property
     def makes_data(self) -> bool:

@@ -13,6 +13,7 @@ from jboot._core.types import PyTree
 from jboot._inputs.labels import check_length, encode
 from jboot._inputs.loading import keep_rows
 from jboot._inputs.options import describe
+from jboot._inputs.pairing import Indexes, index_of
 from jboot._sampling.design import Labels
 from jboot._sampling.sampler import Sampler
 
@@ -65,6 +66,7 @@ class Scheme(Record):
     """Members start with an underscore because the classes are public and these are not."""
 
     _makes_data: ClassVar[bool] = False
+    _indexes: ClassVar[Indexes] = {}
 
     def _prepare(self, observed: Observed) -> Sampler:
         """Checks the options against the sample, and settles those that are automatic."""
@@ -77,6 +79,10 @@ class Scheme(Record):
     def _has_labels(self) -> bool:
         """Whether it holds a label for each row, and so suits one sample only."""
         return any(isinstance(x, Labels) for x in jax.tree.leaves(self, is_leaf=lambda x: isinstance(x, Labels)))
+
+    def _noting(self, **given: Any) -> None:
+        """For a constructor: remembers the pandas indexes of what it was given for each row, beside its fields."""
+        self._set(_indexes={name: index_of(value) for name, value in given.items()})
 
     def _settings(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}

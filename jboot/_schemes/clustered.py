@@ -37,6 +37,7 @@ class Clustered(Scheme):
         if not isinstance(base, ExchangeableScheme):
             raise TypeError(f"base must be an exchangeable scheme, such as Efron() or Bayesian(), but got {base}.")
         self._set(base=base, _labels=as_labels(labels, "labels", ordered=True))
+        self._noting(labels=labels)
         if isinstance(self._labels, Labels):
             self._labels.as_clusters("labels")
 

@@ -45,6 +45,7 @@ class Crossed(Scheme):
                 "For one factor, use Clustered."
             )
         self._set(_factors=tuple(_several(as_labels(x, f"labels[{i}]"), f"labels[{i}]") for i, x in enumerate(labels)))
+        self._noting(**{f"labels[{i}]": x for i, x in enumerate(labels)})
 
     def _prepare(self, observed: Observed) -> Sampler:
         names = [repr(x) if isinstance(x, str) else f"labels[{i}]" for i, x in enumerate(self._factors)]

@@ -10,6 +10,7 @@ from jboot._core.caches import cached
 from jboot._core.records import static
 from jboot._core.tracing import library_call
 from jboot._core.types import Rows, Weights
+from jboot._driver.devices import require_memory
 from jboot._inputs import options
 from jboot._random.counts import multinomial_counts
 from jboot._random.indices import indices
@@ -122,6 +123,8 @@ class MOutOfN(_OfSize):
 
     def _prepare(self, observed: Observed) -> Sampler:
         n, m = observed.n, self._count(observed.n)
+        if m > n:  # a few words for each draw, in the sampler that every device has
+            require_memory(16 * m, f"The {m:,} draws of one resample", "Lower m: it is meant to be well below n.")
         weights, rows = Task(_counts_of_m, n=n, m=m), Task(_with_replacement, n=n, m=m)
         return self._replace(m=m)._sampler(n, (n - 1) / m, weights, self.rate, draw_rows=rows, size=m)
 

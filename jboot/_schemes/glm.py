@@ -16,6 +16,7 @@ from jboot._random.variates import poissons, uniforms
 from jboot._sampling.sampler import Draw, Sampler
 from jboot._sampling.scheme import Observed
 from jboot._schemes.response import NewResponse, as_fitted, redraw
+from jboot._tracing.findings import checked_fit
 
 
 class Glm(NewResponse):
@@ -40,9 +41,10 @@ class Glm(NewResponse):
         family = options.choice("family", family, FAMILIES)
         errors = options.choice("errors", errors, ("parametric", "pearson", "deviance"))
         self._set(fitted=as_fitted(fitted), leverage=None, family=family, errors=errors)
+        self._noting(fitted=fitted)
 
     def _check_model(self, data: PyTree) -> None:
-        fit_glm(data, None, self.family)
+        checked_fit(fit_glm, data, None, family=self.family)
 
     def _prepare(self, observed: Observed) -> Sampler:
         check_drawable(self._response(observed.data), self.family)

@@ -113,7 +113,14 @@ class Bayesian(ExchangeableScheme):
 
     def _prepare(self, observed: Observed) -> Sampler:
         variance = (observed.n - 1) / (observed.n * self.concentration + 1)
-        return _sampler_of(self, observed.n, variance, auto_scaling="none", default=Default("percentile"))
+        return _sampler_of(
+            self,
+            observed.n,
+            variance,
+            auto_scaling="none",
+            omits_rows=False,
+            default=Default("percentile", is_posterior=True),
+        )
 
     def _weights(self, draw: Draw, n: int) -> Weights:
         if self.concentration == 1:
@@ -212,7 +219,7 @@ class Exchangeable(ExchangeableScheme):
         if is_concrete(moments) and not moments[0] > 0:
             cause = "always equal" if moments[0] == 0 else "negative, NaN or all zero"
             raise ValueError(f"draw must return random non-negative weights, but they are {cause}.")
-        return _sampler_of(scheme._replace(_moments=moments), n, moments[0])
+        return _sampler_of(scheme._replace(_moments=moments), n, moments[0], omits_rows=False)
 
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
         _, mean, square = self._moments

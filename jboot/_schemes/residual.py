@@ -8,10 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboot._built_in.arguments import regression_pair
+from jboot._core.alerts import warn
 from jboot._core.gathers import take
 from jboot._core.numerics import epsilon, float_dtype, magnitude, rescaled, safe_divide, safe_sqrt
 from jboot._core.records import static
-from jboot._core.types import PyTree, Vector
+from jboot._core.types import Index, PyTree, Scalar, Vector
+from jboot._driver.driver import map_resamples
+from jboot._driver.plan import Execution
 from jboot._inputs import options
 from jboot._inputs.labels import encode
 from jboot._random.indices import indices
@@ -20,6 +23,7 @@ from jboot._sampling.design import Design, Labels
 from jboot._sampling.sampler import Default, Draw, Sampler
 from jboot._sampling.scheme import Observed
 from jboot._schemes.response import NewResponse, as_fitted, per_row, redraw
+from jboot._tracing.tasks import Task, by_shape
 
 _STUDENTIZED = Default("basic", if_cheap="studentized")
 _WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [1, 1, 1, -1, -1, -1]
@@ -54,6 +58,7 @@ class Residual(NewResponse):
         if kind == "studentized" and fitted is not None:
             raise ValueError("kind='studentized' is for least squares alone. Leave fitted as None, or use 'modified'.")
         self._set(fitted=as_fitted(fitted), leverage=per_row(leverage, "leverage"), kind=kind)
+        self._noting(fitted=fitted, leverage=leverage)
 
     def _prepare(self, observed: Observed) -> Sampler:
         return super()._prepare(observed)._replace(default=_STUDENTIZED)
@@ -95,6 +100,7 @@ class Wild(NewResponse):
         law = options.choice("law", law, ("rademacher", "mammen", "webb", "normal"))
         labels = None if clusters is None else Labels(encode(clusters, "clusters"))
         self._set(fitted=as_fitted(fitted), leverage=per_row(leverage, "leverage"), law=law, _clusters=labels)
+        self._noting(fitted=fitted, leverage=leverage, clusters=clusters)
         self._design(0)
 
     def _design(self, n: int) -> Design:
@@ -105,7 +111,8 @@ class Wild(NewResponse):
 
     def _prepare(self, observed: Observed) -> Sampler:
         scheme = self._replace(_clusters=self._clusters and observed.labels(self._clusters, "Wild", "clusters"))
-        return NewResponse._prepare(scheme, observed)._replace(design=scheme._design(observed.n), default=_STUDENTIZED)
+        design, review = scheme._design(observed.n), None if self._clusters is None else _warn_of_one_cluster
+        return NewResponse._prepare(scheme, observed)._replace(design=design, default=_STUDENTIZED, review=review)
 
     def _new_response(self, draw: Draw, data: PyTree) -> Vector:
         fitted, residuals, leverage = self._residuals(data)
@@ -113,6 +120,35 @@ class Wild(NewResponse):
             residuals = modified(residuals, leverage)
         design = self._design(len(fitted))
         return fitted + residuals * design.to_rows(multipliers(draw, design.n_units, self.law))
+
+
+def _largest_share(estimator: Task, data: PyTree, design: Design, j: Index) -> Scalar:
+    """The most of Σ (∂t/∂y)², for component j, that one cluster holds."""
+    *others, y = jax.tree.leaves(data)
+    slopes = jax.grad(lambda y: estimator(jax.tree.unflatten(jax.tree.structure(data), [*others, y]))[j])(
+        y.astype(float_dtype())
+    )
+    squares = design.add_by_unit(rescaled(slopes, magnitude(slopes, None)).ravel() ** 2)
+    return safe_divide(squares.max(), squares.sum())
+
+
+def _count_values(estimator: Task, data: PyTree) -> int:
+    return len(estimator(data))
+
+
+def _warn_of_one_cluster(sampler: Sampler, estimator: Task, data: PyTree) -> None:
+    """A cluster that the fit passes through has no residual of its own left to draw."""
+    try:
+        count, (estimator, _) = by_shape(_count_values, estimator, data)
+        shares = map_resamples(Task(_largest_share, estimator, data, sampler.design), count, Execution(progress=False))
+    except (NotImplementedError, TypeError, ValueError):  # it has no gradient in y
+        return
+    if flagged := int((np.asarray(shares) > 0.501).sum()):  # two equal clusters have a half each
+        which = f"{flagged:,} of the {count:,} components" if count > 1 else "the estimate"
+        warn(
+            f"One cluster carries over half of {which}, as when only one is treated. The wild bootstrap cannot see "
+            "that cluster's own error, so intervals are far too short. regression.wild_test errs on the safe side."
+        )
 
 
 def multipliers(draw: Draw, count: int, law: str) -> Vector:

@@ -9,7 +9,6 @@ import numpy as np
 from jboot._built_in.arguments import as_vector, is_pair, regression_pair
 from jboot._built_in.least_squares import ols
 from jboot._built_in.linalg import orthonormal, project_out
-from jboot._core.alerts import explaining_failures
 from jboot._core.gathers import take_rows
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.tracing import is_concrete
@@ -23,6 +22,7 @@ from jboot._random.indices import indices
 from jboot._sampling.design import Design
 from jboot._sampling.sampler import Draw, Sampler
 from jboot._sampling.scheme import Observed, Scheme
+from jboot._tracing.findings import checked_fit
 from jboot._tracing.function import as_function
 from jboot._tracing.tasks import Task
 
@@ -63,14 +63,13 @@ class NewResponse(Scheme):
         if self.fitted is None:
             refuse_non_numeric(data)
         if self.fitted is None and is_concrete(data):
-            with jax.core.eval_context(), explaining_failures():
-                self._check_model(data)
+            self._check_model(data)
         scheme = self._replace(**{name: values.astype(float_dtype()) for name, values in arrays.items()})
         task, inner = Task(NewResponse._resample, scheme), _cannot_refit if "fitted" in arrays else None
         return Sampler(repr(self), Design(n), draw_data=task, size=n, reads_values=True, inner=inner)
 
     def _check_model(self, data: PyTree) -> None:
-        if len(ols(data)) >= count_rows(data):
+        if len(checked_fit(ols, data)) >= count_rows(data):
             raise ValueError("x has as many columns as rows, so there are no residuals to draw. Drop columns.")
 
     def _response(self, data: PyTree) -> Vector:

@@ -31,6 +31,7 @@ class Stratified(Scheme):
 
     def __init__(self, labels: Any) -> None:
         self._set(_labels=as_labels(labels, "labels", ordered=True))
+        self._noting(labels=labels)
 
     def _prepare(self, observed: Observed) -> Sampler:
         labels = observed.labels(self._labels, "Stratified", "labels", ordered=True)

@@ -10,7 +10,6 @@ from jboot._core.numerics import float_dtype
 from jboot._core.records import static
 from jboot._core.tracing import require_concrete
 from jboot._core.types import Weights
-from jboot._driver.rewrites import spread_to_rows
 from jboot._inputs.labels import Coded, as_numpy, check_length, encode_levels
 from jboot._inputs.options import describe
 from jboot._random.indices import indices_below
@@ -27,6 +26,7 @@ class _Stages(NamedTuple):
     """Clusters are numbered stratum by stratum. A stratum of m clusters has m − 1 draws."""
 
     clusters: Any  # of each row
+    strata: Any  # of each cluster
     first: Any  # for each draw: the first cluster of its stratum
     choices: Any  # for each draw: m
     floor: Any  # for each cluster: 1 − λ, its weight if it is not drawn
@@ -127,6 +127,7 @@ def _make_stages(given: _Given, n: int) -> _Stages:
     shrinkage = np.sqrt(1 - sizes / _populations(given, strata, sizes))  # λ
     return _Stages(
         clusters,
+        homes,
         first=np.repeat(np.cumsum(sizes, dtype=np.int32) - sizes, sizes - 1),
         choices=np.repeat(sizes, sizes - 1),
         floor=(1 - shrinkage)[homes],
@@ -135,9 +136,9 @@ def _make_stages(given: _Given, n: int) -> _Stages:
 
 
 def _weights(stages: _Stages, draw: Draw) -> Weights:
-    clusters, first, choices, floor, step = stages
+    _, _, first, choices, floor, step = stages
     drawn = tally(first + indices_below(*draw, choices, len(floor)), len(floor))
-    return spread_to_rows(jnp.asarray(floor, float_dtype()) + jnp.asarray(step, float_dtype()) * drawn, clusters)
+    return jnp.asarray(floor, float_dtype()) + jnp.asarray(step, float_dtype()) * drawn
 
 
 def _raw_weights(stages: _Stages, draw: Draw) -> tuple[Weights, Any]:
@@ -173,6 +174,7 @@ class Survey(Scheme):
         arguments = {"strata": strata, "clusters": clusters, "population": population}
         given = _Given(**{k: x if x is None or isinstance(x, str) else _Given.read(k, x) for k, x in arguments.items()})
         self._set(_stages=None, _given=given)
+        self._noting(**arguments)
         if (columns := given.columns()) and not given.names():
             (first, n), *others = ((name, len(column)) for name, column in columns.items())
             for name, length in others:
@@ -192,13 +194,17 @@ class Survey(Scheme):
         assert stages is not None
         # A cluster that loses all its rows is still drawn, with a total of 0.
         stages = stages._replace(clusters=observed.of_rows(stages.clusters, "Each column of the survey's design"))
+        n_clusters = len(stages.floor)
         return Sampler(
             repr(self._replace(_stages=stages)),
-            Design(observed.n),
+            Design(
+                observed.n, stages.clusters, n_clusters, strata=stages.strata, n_strata=n_clusters - len(stages.first)
+            ),
             Task(_weights, stages),
             Task(_raw_weights, stages),
             default=Default("percentile", expand=True),
             freedom=(len(stages.first),) * 2,  # the weights are rescaled already, so the expansion needs no factor
+            omits_rows=False,
             has_influence=False,
         )
 

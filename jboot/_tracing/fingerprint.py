@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import weakref
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -156,3 +156,8 @@ class _Reader:
 def fingerprint(inputs: Sequence[Any], steps: Sequence[Step], outputs: Sequence[Any]) -> Fingerprint:
     """What cannot be compared by its contents, such as a callback, is compared by identity, which is safe."""
     return _Reader(_ORDERS).of_steps(inputs, steps, outputs)
+
+
+def fingerprint_of_step(step: Step, ignored: Collection[str] = ()) -> Hashable:
+    """Of its parameters, and of any programs among them."""
+    return _Reader(0)._of_params(step._replace(params={k: v for k, v in step.params.items() if k not in ignored}))

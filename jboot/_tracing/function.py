@@ -120,6 +120,10 @@ def is_function(node: Any) -> bool:
     return type(node) is Function
 
 
+def functions_in(tree: PyTree) -> list[Function]:
+    return list(filter(is_function, jax.tree.leaves(tree, is_leaf=is_function)))
+
+
 def map_functions(change: Callable[[Function], Function], tree: PyTree) -> PyTree:
     nodes, structure = jax.tree.flatten(tree, is_leaf=is_function)
     if not any(map(is_function, nodes)):

@@ -7,23 +7,29 @@ import enum
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import jax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 
 class Mark(enum.Enum):
-    OWN_CALL = enum.auto()  # the first step of a `jit` of jboot's, whose program is the same object for the same work
+    OWN_CALL = enum.auto()  # the first step of a `jit` of jboot's, with its settings. The same work is the same object
     SUMS_TO_N = enum.auto()  # weights whose sum is exactly their number
     SPREAD = enum.auto()  # the rows' weights, from the units' weights and the rows' units, which are the other operands
     ROUGH_GRADIENT = enum.auto()  # its derivative in the weights rests on an estimate of a density
+    # On the weights that a built-in is about to get. The promise holds if the other operands are functions of sums.
+    FREQUENCIES = enum.auto()  # a weight of k is k rows
+    IGNORES_EMPTY = enum.auto()  # only that a row of weight 0 is absent
+    SHIFTED = enum.auto()  # the other operand less a constant, for a built-in that ignores location
+    NOISE = enum.auto()  # a solver's result, whose error is that of a number as large as the other operand
 
 
 _mark = Primitive("jboot_mark")
 
 
 def marked(value: Any, mark: Hashable, *evidence: Any) -> Any:
-    """The value itself."""
-    return _mark.bind(value, *evidence, mark=mark)
+    """The value itself. Outside a trace there is no program to mark."""
+    return _mark.bind(value, *evidence, mark=mark) if isinstance(value, jax.core.Tracer) else value
 
 
 def mark_of(step: Any) -> Hashable | None:

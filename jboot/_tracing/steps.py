@@ -164,9 +164,14 @@ def marks_in(traced: Any) -> set[Hashable]:
     return {mark for equation in _equations_in(traced) if (mark := mark_of(equation)) is not None}
 
 
+def own_settings(step: Step) -> tuple[Any, ...] | None:
+    """The static settings of a call of one of jboot's compiled functions. For any other step, None."""
+    marks = map(mark_of, step.params["jaxpr"].eqns[:1] if step.name == "jit" else ())
+    return next((mark[1:] for mark in marks if type(mark) is tuple and mark[0] is Mark.OWN_CALL), None)
+
+
 def is_own_call(step: Step) -> bool:
-    first = step.params["jaxpr"].eqns[:1] if step.name == "jit" else ()
-    return any(mark_of(equation) is Mark.OWN_CALL for equation in first)
+    return own_settings(step) is not None
 
 
 def inputs_read(closed: Any, outputs: list[bool] | None = None) -> list[bool]:

@@ -15,7 +15,7 @@ from jboot._core.compiler import Effort, compiler_options
 from jboot._core.records import Record, static
 from jboot._core.tracing import is_debugging, is_eager, jax_option, library_call
 from jboot._core.types import PyTree
-from jboot._tracing.function import is_function
+from jboot._tracing.function import functions_in, is_function
 from jboot._tracing.marks import Mark, marked
 from jboot._tracing.traced import Signature, Traced
 
@@ -143,11 +143,11 @@ def by_shape(function: Callable[..., T], *arguments: PyTree) -> tuple[T, tuple[P
     return value, traced
 
 
-def as_own_call(function: Callable[[list[Any]], T], name: str) -> Callable[[list[Any]], T]:
+def as_own_call(function: Callable[[list[Any]], T], name: str, *settings: Hashable) -> Callable[[list[Any]], T]:
     """For `jax.jit`. In a user's function, its program is then known by its identity, and need not be read."""
 
     def call(arrays: list[Any]) -> T:
-        return function([marked(x, Mark.OWN_CALL) for x in arrays[:1]] + arrays[1:])
+        return function([marked(x, (Mark.OWN_CALL, *settings)) for x in arrays[:1]] + arrays[1:])
 
     call.__name__ = f"jboot.{name}"  # for profiles
     return call
@@ -155,11 +155,11 @@ def as_own_call(function: Callable[[list[Any]], T], name: str) -> Callable[[list
 
 class _Jitted:
     def __init__(self, shapes: Shapes) -> None:
-        name = shapes.around(shapes.avals).function.__name__
-        self._run = as_own_call(lambda leaves: shapes.around(leaves)(), name)
+        task = shapes.around(shapes.avals)
+        self._run = as_own_call(lambda leaves: shapes.around(leaves)(), task.function.__name__, *task.settings)
         self.nested = jax.jit(self._run)
         self._small = sum(math.prod(aval.shape) for aval in shapes.avals) < _FEW_CELLS
-        if any(map(is_function, jax.tree.leaves(shapes.around(shapes.avals), is_leaf=is_function))):
+        if functions_in(task):
             self.nested.trace(list(shapes.avals))  # so as to meet now every call of a user's function
 
     @functools.cached_property

@@ -14,8 +14,8 @@ from statsmodels.duration.survfunc import SurvfuncRight
 
 import jboot
 from jboot import schemes, stats, survival
-from jboot._core.alerts import explaining_failures
 from jboot._core.compiler import Effort, compiler_options
+from jboot._tracing.findings import checked_fit
 from tests.support import assert_lowers_for_accelerators, close, quick, slope
 
 N = 60  # one size throughout, so that little is compiled
@@ -183,8 +183,8 @@ def test_cox_is_nan_without_a_maximum_and_says_why():
     ]
     for cause, data in cases:
         assert np.isnan(survival.cox(data)).all()
-        with pytest.raises(ValueError, match=cause), explaining_failures():
-            survival.cox(data)
+        with pytest.raises(ValueError, match=cause):
+            checked_fit(survival.cox, data)
 
 
 def test_cox_keeps_its_digits_in_32_bits(x32):
