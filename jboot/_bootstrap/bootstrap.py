@@ -24,6 +24,7 @@ from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._inputs.sample_weights import read_sample_weight
 from jboot._inputs.text import refuse_non_numeric
+from jboot._run.influence_pass import perform_with_errors
 from jboot._run.preparation import as_schemes, prepare, prepare_draws
 from jboot._run.run import Run
 from jboot._sampling.sampler import SCALINGS, Default, Sampler, draws
@@ -99,8 +100,11 @@ def bootstrap(
     info = run.describe(scaling, n_rows - sum(run.samples.sizes), execution)
     # Where parts of the estimate are bootstraps of their own, each has its own correction, not the pooled one.
     scale = run.constant(scaling) * (np.asarray(info.unbiasing) / info.whole.unbiasing)
-    estimate, replicates, run = replicated(run, execution.mesh).perform(n_resamples, execution)
-    return make_result(estimate, replicates, scale, info, run)._named(run.estimator.statistic.labels(data))
+    estimate, replicates, run, errors = perform_with_errors(replicated(run, execution.mesh), n_resamples, info)
+    result = make_result(estimate, replicates, scale, info, run)._named(run.estimator.statistic.labels(data))
+    if errors is not None:
+        result._passes().keep(errors)
+    return result
 
 
 def _weights(samplers: list[Sampler], seed: Seed, b: Index, *, independent: bool) -> list[Weights]:

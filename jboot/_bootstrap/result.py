@@ -10,7 +10,7 @@ from jax import Array
 from jboot._core.alerts import warn
 from jboot._core.numerics import count_components, float_dtype, ravel_on_host
 from jboot._core.records import Record, static
-from jboot._core.tracing import constant, in_place, is_concrete, is_eager, library_call, require_concrete, to_device
+from jboot._core.tracing import in_place, is_concrete, is_eager, library_call, require_concrete, to_device
 from jboot._core.types import PyTree
 from jboot._estimator.estimator import warn_of_nan
 from jboot._estimator.info import RunInfo
@@ -19,6 +19,7 @@ from jboot._inputs import options
 from jboot._intervals import limits
 from jboot._intervals.choice import choose
 from jboot._intervals.limits import Interval
+from jboot._intervals.simultaneous import choose_route, with_errors
 from jboot._reductions import distribution
 from jboot._reductions.diagnostics import Parts, report_diagnostics, report_failures, report_new_failures
 from jboot._reductions.dispatch import Diagnosed
@@ -258,10 +259,17 @@ class Result(Record):
         warn_of_few_rows(passes, outcome.diagnostics.rounding, self._parts)
         return self._checked(self._beyond_the_sample(outcome, level), chosen.method.name, True, chosen.method.counts)
 
-    def band(self, level: float = 0.95) -> Interval:
-        """Limits that hold for all components at once, from the largest standardised deviation."""
-        level = options.traceable_number("level", level, 0, 1)
-        return self._checked(limits.band(self._distribution(), level), "simultaneous")
+    @library_call
+    def band(self, level: float = 0.95, *, studentize: bool | str = "auto") -> Interval:
+        """Limits that hold for all components at once, from the largest standardised deviation.
+
+        Args:
+            level: The chance that all hold, such as 0.95.
+            studentize: Whether each replicate is measured against its own standard error, which holds the level
+                on skewed data, or against one fixed error. "auto" is True where a gradient makes that cheap.
+        """
+        level, passes = options.traceable_number("level", level, 0, 1), self._passes()
+        return self._checked(limits.band(with_errors(passes, choose_route(passes, studentize)), level), "simultaneous")
 
     @library_call
     def pvalue(
@@ -377,5 +385,5 @@ def make_result(found: Findings, replicates: PyTree, scale: Any, info: RunInfo, 
         review(run)
     if is_concrete((scale, estimate)) and (np.asarray(scale) != 1).any() and np.isinf(ravel_on_host(estimate)).any():
         warn("The estimate is infinite, so the replicates cannot be rescaled about it. Use a scale of 1.")
-    scale = scale.astype(float_dtype()) if isinstance(scale, Array) else constant(scale, float_dtype())
+    scale = scale.astype(float_dtype()) if isinstance(scale, Array) else to_device(np.asarray(scale, float_dtype()))
     return Result(estimate, replicates, scale, info, run, found.size, found.notes)

@@ -1,13 +1,16 @@
 """Monte Carlo studies: any function of a key, and the coverage of intervals."""
 
+import dataclasses
+import math
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jboot._bootstrap.bootstrap import bootstrap
+from jboot._bootstrap.result import Result
 from jboot._core.alerts import share, warn
 from jboot._core.namespace import namespace
 from jboot._core.numerics import ravel, unravel
@@ -29,7 +32,7 @@ from jboot._report.coverage import Study
 from jboot._sampling.scheme import Scheme
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.reads import checked_random
-from jboot._tracing.tasks import Task
+from jboot._tracing.tasks import Task, by_shape
 
 
 def _checked_random(function: Any, name: str) -> AnyFunction:
@@ -90,8 +93,39 @@ class Coverage(Record):
     n_failed: PyTree
 
 
-def _study_run(run: AnyFunction, seed: Seed, b: Index) -> list[Interval]:
-    return run(jax_key(seed, b), child_seed(seed, b))
+_MOST_SHARING = 64  # runs that have the same weights
+_SHARED_CELLS = 2**24  # of all of those, should they need more than a matrix product
+
+
+def _study_block(run: AnyFunction, seed: Seed, b: Index, *, width: int) -> list[Interval]:
+    """Runs that share their weights. Those are then drawn once, and their sums are one matrix product."""
+    weights_seed = child_seed(seed, b)
+    return jax.vmap(lambda number: run(jax_key(seed, number), weights_seed))(b * width + lax.iota(np.int32, width))
+
+
+def _count_methods(run: AnyFunction, seed: Seed) -> int:
+    return len(run(jax_key(seed, 0), seed))
+
+
+def _sharing(result: Result) -> int:
+    """How many runs like this one may share weights.
+
+    An interval's Monte Carlo error changes its coverage by a variance of at most about 1/B times that of a hit. So
+    sharing among B/8 runs adds at most an eighth to the variance of the study, and far less with more than a few rows.
+    """
+    passes = result._passes()
+    if not passes.info.default.if_cheap or passes.n_sums() is None:
+        return 1
+    return int(
+        np.clip(
+            min(result.n_resamples // 8, _SHARED_CELLS // (passes.info.n_rows * result.n_resamples)), 1, _MOST_SHARING
+        )
+    )
+
+
+@reduction
+def _of_runs(blocks: PyTree, *, n_runs: int) -> PyTree:
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:n_runs], blocks)
 
 
 @reduction
@@ -165,12 +199,20 @@ def coverage(
     if set(chosen) != {"normal"} and (n_resamples + 1) * (1 - level) / 2 < 0.999:
         warn(f"n_resamples={n_resamples} is too few for a level of {level:g}, so the intervals are too short.")
 
+    widths = []
+
     def run(data_key: Array, seed: Seed) -> list[Interval]:
         result = bootstrap(seed, estimator, draw(data_key), n_resamples, scheme=scheme, independent=independent)
+        widths.append(_sharing(result))
         return [result.interval(level, method) for method in chosen]
 
-    task = Task(_study_run, as_function(run, "the study"), seed)
-    intervals = map_resamples(task, n_runs, as_execution(None, mesh, progress, "runs"))
+    execution = as_execution(None, mesh, progress, "runs")
+    _, (traced, _) = by_shape(_count_methods, as_function(run, "the study"), seed)
+    width = math.ceil(n_runs / max(math.ceil(n_runs / widths[0]), 16))  # even blocks, and enough to spread over devices
+    if width > 1:
+        execution = dataclasses.replace(execution, unit="blocks")
+    blocks = map_resamples(Task(_study_block, traced, seed, width=width), -(-n_runs // width), execution)
+    intervals = _of_runs(blocks, n_runs=n_runs)
     flat_truth = like_estimate(truth, _one_run(intervals[0].low), "truth")
     rows = {name: _score(interval, flat_truth) for name, interval in zip(names, intervals, strict=True)}
     for name, row in rows.items():

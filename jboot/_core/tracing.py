@@ -50,19 +50,6 @@ def to_device(tree: Any, device: Any = None) -> Any:
     return jax.device_put(tree, device) if is_eager() else jax.tree.map(jnp.asarray, tree)
 
 
-def constant(value: Any, dtype: Any) -> jax.Array:
-    """As `to_device`. The commonest number is sent once, since that takes a tenth of a small call."""
-    is_one = np.ndim(value) == 0 and value == 1 and is_eager() and jax.sharding.get_abstract_mesh().empty
-    if is_one and not (one := _one(dtype, jax_option("jax_default_device"))).is_deleted():  # it may be donated
-        return one
-    return to_device(np.asarray(value, dtype))
-
-
-@cached
-def _one(dtype: Any, default_device: Any) -> jax.Array:
-    return jax.device_put(np.ones((), dtype))
-
-
 def is_eager() -> bool:
     """True outside every transformation. Concrete arguments do not show this: a closure may be traced."""
     return get_opaque_trace_state() == _TOP_LEVEL

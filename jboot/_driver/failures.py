@@ -7,7 +7,7 @@ the backward pass recomputes its batches anyway, so this costs no time.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -56,6 +56,17 @@ def _stand_ins(leaves: list[Array]) -> Selection:
     return Selection(jnp.where(good, lax.iota(jnp.int32, len(good)), first), good)
 
 
+def jvp_of_moving(function: Callable[[list[Any]], Any], values: Sequence[Any], changes: Sequence[Any]) -> Any:
+    """For the rule of a `custom_jvp` with symbolic zeros: what does not move is not differentiated."""
+    moving = [i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)]
+
+    def of_moving(*moved: Any) -> Any:
+        given = dict(zip(moving, moved, strict=True))
+        return function([given.get(i, x) for i, x in enumerate(values)])
+
+    return jax.jvp(of_moving, [values[i] for i in moving], [changes[i] for i in moving])
+
+
 def skipping_failures(run: Runner, shared: list[Any]) -> tuple[PyTree, PyTree]:
     """`run` on all resamples, with derivatives that leave out those that are not finite."""
 
@@ -87,14 +98,7 @@ def skipping_failures(run: Runner, shared: list[Any]) -> tuple[PyTree, PyTree]:
 
     @library_call  # JAX may trace it after the call into jboot has returned
     def derivative(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
-        (shared,), (changes,) = primals, tangents
-        moving = [i for i, change in enumerate(changes) if not isinstance(change, jax.custom_derivatives.SymbolicZero)]
-
-        def of_moving(*values: Any) -> tuple[PyTree, PyTree]:
-            given = dict(zip(moving, values, strict=True))
-            return both_ways([given.get(i, x) for i, x in enumerate(shared)])
-
-        return jax.jvp(of_moving, [shared[i] for i in moving], [changes[i] for i in moving])
+        return jvp_of_moving(both_ways, primals[0], tangents[0])
 
     guarded.defjvp(derivative, symbolic_zeros=True)
     return guarded(shared)

@@ -173,6 +173,17 @@ class Program:
         return outputs, functools.reduce(jnp.logical_or, flags) if flags else None
 
 
+def flattened(
+    function: Callable[[list[Any]], list[Array]], types: list[Any]
+) -> tuple[list[Step], dict[Slot, Any], list[Slot], list[Value], list[Value]]:
+    """A function's steps, constants, inputs and outputs, without its fallbacks; and the flags that call for those."""
+    traced = jax.make_jaxpr(function)(types)
+    inputs = [Slot(aval) for aval in traced.in_avals]
+    rewriter = _Rewriter(inputs, fallbacks=False, native_sorts=False)
+    outputs, flags = rewriter.inline(traced, inputs), list(rewriter.fallback_flags)
+    return needed_for(outputs + flags, rewriter.steps, effects=False), rewriter.constants, inputs, outputs, flags
+
+
 def rewritten(function: Callable[[PyTree], Array], argument: PyTree) -> Array:
     """`function(argument)` with the cheaper steps in place already, so that its derivative is cheaper too."""
     traced, leaves = jax.make_jaxpr(function)(argument), jax.tree.leaves(argument)

@@ -143,10 +143,9 @@ class Estimator(Record):
         """Whether it knows rows by their places, so that none may be cut out or moved."""
         return False
 
-    @property
-    def row_factors(self) -> EachWeights:
-        """Any fixed factors by which it multiplies the weights."""
-        return None
+    def row_factors(self, samples: Samples) -> Sequence[Any]:
+        """The fixed factors by which it multiplies the weights."""
+        return list(map(np.ones, samples.sizes))
 
     def without_parts_over(self, size: int) -> "Estimator":
         """For a pass that has no use for the components that rest on more units than this."""
@@ -186,9 +185,8 @@ class Wrapper(Estimator):
     def pins_rows(self) -> bool:
         return self.inner.pins_rows
 
-    @property
-    def row_factors(self) -> EachWeights:
-        return self.inner.row_factors
+    def row_factors(self, samples: Samples) -> Sequence[Any]:
+        return self.inner.row_factors(samples)
 
 
 def nan_flags(estimate: PyTree) -> list[np.ndarray]:

@@ -23,8 +23,7 @@ class SampleWeighted(Wrapper):
     ) -> Findings:
         return self.inner.findings(samples, self._times(weights), b, failures)
 
-    @property
-    def row_factors(self) -> EachWeights:
+    def row_factors(self, samples: Samples) -> Sequence[Any]:
         return self.factors
 
     def _times(self, weights: EachWeights) -> Sequence[Weights]:

@@ -22,6 +22,8 @@ from jboot._driver.program import rewritten
 from jboot._estimator import deletion, gradient
 from jboot._estimator.estimator import Estimator
 from jboot._estimator.inspection import on_one_part
+from jboot._estimator.second_sums import errors_from_sums
+from jboot._estimator.sums import count_sums
 from jboot._groups.by_group import ByGroup
 from jboot._groups.cells import by_unit
 from jboot._groups.partition import Bucket, alone
@@ -92,6 +94,23 @@ def _delta_method(
     if not by.separate and by.cells is None:
         return gradient.delta_method.dispatch(Estimator)(estimator, samples, units, designs, size)
     return _in_one_pass(estimator, samples, units, tuple(designs), size=size // by.n_groups)
+
+
+@count_sums.register(ByGroup)
+def _count_sums(estimator: ByGroup, samples: Samples, designs: Sequence[Design]) -> int | None:
+    if not estimator.partition.separate:
+        return count_sums.dispatch(Estimator)(estimator, samples, designs)
+    part, rows, _ = estimator.one_part(samples)
+    return count_sums(part, rows, [Design(rows.sizes[0])])
+
+
+@errors_from_sums.register(ByGroup)
+def _errors_from_sums(
+    estimator: ByGroup, samples: Samples, units: Sequence[Vector] | None, designs: Sequence[Design]
+) -> tuple[Vector, Vector]:
+    if not estimator.partition.separate:
+        return errors_from_sums.dispatch(Estimator)(estimator, samples, units, designs)
+    return _in_each_group(errors_from_sums, estimator, samples, units)
 
 
 @deletion.jackknife_spread.register(ByGroup)

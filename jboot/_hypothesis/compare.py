@@ -15,7 +15,9 @@ from jboot._core.types import PyTree, Vector
 from jboot._driver.devices import require_memory
 from jboot._inputs import options
 from jboot._intervals.limits import Interval
+from jboot._intervals.simultaneous import choose_route, errors_of_pairs, with_errors
 from jboot._reductions import comparisons
+from jboot._reductions.comparisons import PairErrors
 from jboot._reductions.diagnostics import count_failures
 from jboot._reductions.distribution import Distribution, like_estimate
 from jboot._tracing.tasks import Task
@@ -45,6 +47,11 @@ def _checked_level(level: Any, result: Result) -> Any:
                 f"level of {level:g}. Raise n_resamples, or lower the level."
             )
     return level
+
+
+def _pair_errors(result: Result, studentize: Any) -> PairErrors | None:
+    passes = result._passes()
+    return errors_of_pairs(passes, choose_route(passes, studentize), lambda: pairwise(result)._passes())
 
 
 def _differences(constants: Vector, rounding: Vector, statistic: PyTree) -> Vector:
@@ -78,7 +85,9 @@ def pairwise(result: Result) -> Result:
 
 
 @library_call
-def stepdown(result: Result, null: Any = 0.0, *, alternative: str = "two-sided") -> PyTree:
+def stepdown(
+    result: Result, null: Any = 0.0, *, alternative: str = "two-sided", studentize: bool | str = "auto"
+) -> PyTree:
     """P-values adjusted for testing all components at once (Romano and Wolf 2005), shaped like the estimate.
 
     Rejecting where p ≤ α makes any false rejection at all with a chance of about α at most. One-sided, on
@@ -88,6 +97,7 @@ def stepdown(result: Result, null: Any = 0.0, *, alternative: str = "two-sided")
         result: Of a bootstrap. A resample in which any component failed is left out.
         null: A number, or a pytree shaped like the estimate.
         alternative: "two-sided", "less" or "greater".
+        studentize: As for `Result.band`.
 
     Examples:
         >>> x = np.arange(-10.0, 11.0)
@@ -95,13 +105,14 @@ def stepdown(result: Result, null: Any = 0.0, *, alternative: str = "two-sided")
         >>> {name: round(float(p), 3) for name, p in jboot.compare.stepdown(result).items()}
         {'a': 1.0, 'b': 0.001}
     """
-    distribution = _distribution_of(result, least=1)
+    _distribution_of(result, least=1)
     alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
-    return comparisons.stepdown(distribution, like_estimate(null, result.estimate, "null"), alternative=alternative)
+    null, passes = like_estimate(null, result.estimate, "null"), result._passes()
+    return comparisons.stepdown(with_errors(passes, choose_route(passes, studentize)), null, alternative=alternative)
 
 
 @library_call
-def ranks(result: Result, level: float = 0.95, *, best: str = "largest") -> Interval:
+def ranks(result: Result, level: float = 0.95, *, best: str = "largest", studentize: bool | str = "auto") -> Interval:
     """For each component, limits to its rank, counted from 1, that hold for all components at once.
 
     From `stepdown` on all differences: low is 1 + the number that are significantly better, and high is the
@@ -111,6 +122,7 @@ def ranks(result: Result, level: float = 0.95, *, best: str = "largest") -> Inte
         result: Of a bootstrap. A resample in which any component failed is left out.
         level: The confidence level, such as 0.95.
         best: Whether rank 1 is the "largest", as for an accuracy, or the "smallest", as for a loss.
+        studentize: As for `Result.band`.
 
     Examples:
         >>> x = np.arange(-10.0, 11.0)
@@ -119,11 +131,15 @@ def ranks(result: Result, level: float = 0.95, *, best: str = "largest") -> Inte
         [[2, 2, 1], [3, 3, 1]]
     """
     distribution, best = _distribution_of(result), options.choice("best", best, _BEST)
-    return Interval(*comparisons.rank_limits(distribution, _checked_level(level, result), best=best))
+    return Interval(
+        *comparisons.rank_limits(
+            distribution, _checked_level(level, result), _pair_errors(result, studentize), best=best
+        )
+    )
 
 
 @library_call
-def best(result: Result, level: float = 0.95, *, best: str = "largest") -> PyTree:
+def best(result: Result, level: float = 0.95, *, best: str = "largest", studentize: bool | str = "auto") -> PyTree:
     """Booleans, shaped like the estimate, for the components that may be the best.
 
     This is the model confidence set of Hansen, Lunde and Nason (2011), with the range statistic: while the largest
@@ -133,6 +149,7 @@ def best(result: Result, level: float = 0.95, *, best: str = "largest") -> PyTre
         result: Of a bootstrap. A resample in which any component failed is left out.
         level: The chance that the set holds every best component, such as 0.95.
         best: Whether the "largest" is best, as for an accuracy, or the "smallest", as for a loss.
+        studentize: As for `Result.band`.
 
     Examples:
         >>> x = np.arange(-10.0, 11.0)
@@ -141,4 +158,6 @@ def best(result: Result, level: float = 0.95, *, best: str = "largest") -> PyTre
         [True, True, False]
     """
     distribution, best = _distribution_of(result), options.choice("best", best, _BEST)
-    return comparisons.confidence_set(distribution, _checked_level(level, result), best=best)
+    return comparisons.confidence_set(
+        distribution, _checked_level(level, result), _pair_errors(result, studentize), best=best
+    )

@@ -39,6 +39,7 @@ METHODS = {
 # Up to these sizes the default can afford a backward pass for each component of each resample.
 _MOST_UNITS = 500
 _MOST_COMPONENTS = 50
+_MOST_SUMS = 64  # at any size, so many columns cost about as much as the replicates
 _SOURCES = ("auto", "influence", "jackknife")
 
 
@@ -91,7 +92,9 @@ def _request(std_error: Any = "auto", acceleration: Any = "auto", n_inner: Any =
 
 def _default(passes: Passes, expand: bool, expansion: Any, request: Request) -> Choice:
     default = passes.info.default
-    if default.if_cheap and _is_cheap(passes):
+    if default.if_cheap and (passes.n_sums() or np.inf) <= _MOST_SUMS and passes.gradient() is Gradient.SMOOTH:
+        method = METHODS[default.if_cheap]
+    elif default.if_cheap and _is_cheap(passes):
         method = METHODS[default.if_cheap]
         if np.max(passes.info.n_units) > _MOST_UNITS:
             request = request._replace(most_units=_MOST_UNITS)

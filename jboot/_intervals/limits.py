@@ -1,5 +1,6 @@
 """Intervals, p-values and their Monte Carlo error, with the diagnostics from which their warnings come."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -81,10 +82,10 @@ def interval(
 
 def band_half_widths(c: Components, level: Array) -> PerComponent:
     """Each component's standard error, times a quantile of the largest standardised deviation."""
-    xp, spread, deviations = c.xp, c.spread(), c.deviations()
+    xp, (spread, inner), deviations = c.xp, c.floored_errors(), c.deviations()
     usable = xp.isfinite(spread) & (spread > 0) & ~c.is_constant
     unit = xp.where(usable, spread, 1)
-    sizes = rescaled(abs(finite_or_zero(deviations)), unit) / rescaled(unit, unit)
+    sizes = rescaled(abs(finite_or_zero(deviations)), unit) / rescaled(xp.where(usable, inner, 1), unit)
     largest = xp.where(xp.isnan(deviations) | ~usable, -np.inf, sizes).max(axis=0, keepdims=True)
     factor = quantiles(xp.where(largest < 0, np.nan, largest), level)
     return safe_multiply(spread, xp.where(xp.isnan(factor), 1, factor))
@@ -93,9 +94,10 @@ def band_half_widths(c: Components, level: Array) -> PerComponent:
 @reduction
 def band(distribution: Distribution, level: Scalar) -> Diagnosed:
     c = distribution.components()
+    plain = dataclasses.replace(c, std_error=None, inner=None)  # an error of no use has been replaced already
     level = c.xp.full((1, 1), level, c.replicates.dtype)
     ends = c.estimate + np.array([[-1, 1]], level.dtype) * band_half_widths(c, level)
-    return Diagnosed(_as_interval(distribution, ends), diagnose(c, c.xp.maximum(level, 0.5), compares=False))
+    return Diagnosed(_as_interval(distribution, ends), diagnose(plain, c.xp.maximum(level, 0.5), compares=False))
 
 
 @reduction

@@ -36,8 +36,8 @@ def symmetric(c: Components, at: Levels) -> Limits:
 
 
 def shares_of(c: Components, values: Replicates, point: PerComponent, expansion: Expansion | None) -> Array:
-    """An expansion magnifies a count's error of 1/B in the far tails, so the default inverts its quantiles exactly."""
-    return (interpolated_tails if c.falls_back and expansion is not None else tails)(values, point, c.tolerance)
+    """An expansion magnifies a count's error of 1/B in the far tails, so its quantiles are inverted exactly."""
+    return (tails if expansion is None else interpolated_tails)(values, point, c.tolerance)
 
 
 def _expanded(c: Components, shares: Array, expansion: Expansion | None) -> Array:

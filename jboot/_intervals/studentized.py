@@ -10,7 +10,7 @@ from jboot._intervals.simple import basic, basic_pvalues, either_side, either_ta
 from jboot._reductions.components import Components
 from jboot._reductions.distribution import Distribution, flat_spread
 from jboot._reductions.levels import Expansion, Levels
-from jboot._reductions.order import count_valid, quantiles
+from jboot._reductions.order import count, quantiles
 from jboot._reductions.pvalues import in_errors, tails
 from jboot._run.passes import Passes
 
@@ -22,7 +22,11 @@ def std_error_of(c: Components) -> PerComponent:
 
 def can_studentize(c: Components) -> Array:
     assert c.inner is not None
-    return (std_error_of(c) > 0) & c.xp.isfinite(std_error_of(c)) & (count_valid(c.inner + 0 * c.replicates) > 0)
+    return (
+        (std_error_of(c) > 0)
+        & c.xp.isfinite(std_error_of(c))
+        & (count((c.inner == c.inner) & c.xp.isfinite(c.replicates)) > 0)
+    )
 
 
 def bounded_pivots(c: Components) -> Replicates:

@@ -12,22 +12,32 @@ from jax import Array, lax
 from jboot._core.namespace import eps_of, namespace, stop_gradient
 from jboot._core.numerics import finite_or_zero, magnitude, safe_divide
 from jboot._core.types import Matrix, PyTree, Replicates, Scalar, Vector
+from jboot._reductions.components import floored
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.pvalues import counted_share
+from jboot._tracing.tasks import Task
 
 _WIDEST_ROUNDING = 4  # a single rounding error may be this many times the size of a typical one
+_CHUNK_CELLS = 2**21  # of the T* that are held at a time
 
 
-def _scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: Array) -> Any:
-    """The stacked outputs of `lax.scan`, or of a loop in Python where the inputs are NumPy's."""
+def _scan(step: Callable[[Any, Any], tuple[Any, Any]], state: Any, inputs: Any) -> tuple[Any, Any]:
+    """`lax.scan`, or a loop in Python where the inputs are NumPy's."""
     if namespace(inputs) is not np:
-        return lax.scan(step, state, inputs)[1]
+        return lax.scan(step, state, inputs)
     outputs = []
     for value in inputs:
         state, output = step(state, value)
         outputs.append(output)
-    return np.array(outputs)
+    return state, np.array(outputs)
+
+
+class PairErrors(NamedTuple):
+    """The standard errors of the differences t_i − t_j for i < j, in that order."""
+
+    on_sample: Vector
+    on_resamples: Task  # of some pairs' i, their j and their places: resamples by pairs
 
 
 class _Draws(NamedTuple):
@@ -61,16 +71,24 @@ class _Draws(NamedTuple):
         """Of rows that were divided by `unit`, which keeps their squares in range."""
         return unit * namespace(centred).sqrt((centred * centred).sum(axis=1) / (self.n_kept - 1))
 
-    def tail_shares(self, draws_of: Callable[[Any], Vector], order: Array, observed: Vector) -> Vector:
+    def tail_shares(self, draws_of: Callable[[Any], Replicates], order: Array, observed: Vector) -> Vector:
         """For each hypothesis in turn, the p-value of its T against the largest T* of it and those before it."""
-        xp, dtype = namespace(observed), observed.dtype
+        xp, dtype, count = namespace(observed), observed.dtype, len(order)
+        n_chunks = -(-count * len(self.is_kept) // _CHUNK_CELLS)
+        width = -(-count // n_chunks)
 
-        def step(largest: Vector, j: Any) -> tuple[Vector, Array]:
-            largest = xp.maximum(largest, draws_of(j))
-            return largest, xp.count_nonzero(largest >= observed[j])
+        def of_chunk(largest: Vector, places: Array) -> tuple[Vector, Array]:
+            draws, limits = draws_of(places), observed[places]
+
+            def step(largest: Vector, j: Any) -> tuple[Vector, Array]:
+                largest = xp.maximum(largest, draws[j])
+                return largest, xp.count_nonzero(largest >= limits[j])
+
+            return _scan(step, largest, xp.arange(width))
 
         # A resample that is left out stays NaN, and so reaches nothing.
-        reached = _scan(step, xp.where(self.is_kept, -np.inf, np.nan).astype(dtype), order)
+        start, chunks = xp.where(self.is_kept, -np.inf, np.nan).astype(dtype), xp.pad(order, (0, -count % width))
+        reached = _scan(of_chunk, start, chunks.reshape(-1, width))[1].ravel()[:count]
         return counted_share(1 + reached, 1 + self.is_kept.sum(), dtype)
 
 
@@ -87,13 +105,20 @@ def _standardise(distance: Array, std_error: Array, rounding: Array, is_bounded:
     return xp.where(is_known, observed, 0).astype(distance.dtype), factor
 
 
+def _studentized(own: Any, inner: Replicates, spread: Vector, rounding: Vector) -> tuple[Vector, Replicates]:
+    """se, and se/se* of each resample. What is constant up to its rounding keeps its spread, and so stays constant."""
+    xp = namespace(inner, spread)
+    own, inner = floored(xp.where(spread > rounding, own.ravel(), 0)[:, None], inner, spread[:, None])
+    return own[:, 0], safe_divide(own, inner, 1.0)
+
+
 def _highest_after(values: Vector) -> Vector:
     if namespace(values) is np:
         return np.maximum.accumulate(values[::-1])[::-1]  # type: ignore[return-value]
     return lax.cummax(values, reverse=True)
 
 
-def _stepped_down(draws: _Draws, draws_of: Callable[[Any], Vector], observed: Vector) -> Vector:
+def _stepped_down(draws: _Draws, draws_of: Callable[[Any], Replicates], observed: Vector) -> Vector:
     xp = namespace(observed)
     order = xp.argsort(observed)
     return _highest_after(draws.tail_shares(draws_of, order, observed))[xp.argsort(order)]
@@ -106,10 +131,15 @@ def stepdown(distribution: Distribution, null: Vector, *, alternative: str) -> P
     fold: Any = {"two-sided": abs, "greater": xp.positive, "less": xp.negative}[alternative]
     unit, distance = magnitude(centred, axis=1), fold(draws.estimate - stop_gradient(null).astype(centred.dtype))
     std_error = draws.std_errors(centred / unit[:, None], unit)
+    shrinkage = xp.ones_like(std_error)[:, None]
+    if (c := distribution.components()).inner is not None:
+        std_error, shrinkage = _studentized(
+            stop_gradient(c.std_error), stop_gradient(c.inner), std_error, draws.rounding
+        )
     observed, factor = _standardise(distance, std_error, draws.rounding, draws.is_bounded)
     is_undefined = xp.isnan(distance) | (draws.n_kept < 2)
     observed, factor = xp.where(is_undefined, 0, observed), xp.where(is_undefined, 0, factor)
-    p = _stepped_down(draws, lambda j: fold(draws.deviations[j]) * factor[j], observed)
+    p = _stepped_down(draws, lambda j: fold(draws.deviations[j]) * factor[j][:, None] * shrinkage[j], observed)
     return distribution.as_tree(xp.where(is_undefined, np.nan, p)[:, None])
 
 
@@ -129,7 +159,7 @@ class _Pairs(NamedTuple):
         # From the covariance matrix, the variance of two close components' difference would have no digits left.
         errors = _scan(
             lambda _, i: (None, draws.std_errors(centred - centred[i][None], unit)), None, xp.arange(len(centred))
-        )
+        )[1]
         t, rounding, is_bounded = draws.estimate, draws.rounding, draws.is_bounded
         return cls(
             t[:, None] - t[None], errors, rounding[:, None] + rounding[None], is_bounded[:, None] & is_bounded[None]
@@ -153,16 +183,36 @@ class _Contest(NamedTuple):
     is_behind: Array  # (i, j): the estimate of i is worse than that of j
     observed: Matrix  # |T|
     factor: Matrix
+    pairs: _Pairs
+    errors: PairErrors | None
 
     @classmethod
-    def of(cls, distribution: Distribution, best: str) -> "_Contest":
+    def of(cls, distribution: Distribution, best: str, errors: PairErrors | None) -> "_Contest":
         pairs = _Pairs.of(draws := _Draws.of(distribution))
+        xp, std_error = namespace(pairs.difference), pairs.std_error
+        if errors is not None:
+            own = stop_gradient(errors.on_sample)[_places(len(std_error))]
+            std_error = xp.where((std_error > pairs.rounding) & (own > 0) & xp.isfinite(own), own, std_error)
         is_behind = pairs.difference < 0 if best == "largest" else pairs.difference > 0
-        return cls(draws, is_behind, *_standardise(abs(pairs.difference), *pairs[1:]))
+        return cls(draws, is_behind, *_standardise(abs(pairs.difference), std_error, *pairs[2:]), pairs, errors)
 
-    def pair_draws(self, i: Any, j: Any) -> Vector:
-        """|T*|."""
-        return abs(self.draws.deviations[i] - self.draws.deviations[j]) * self.factor[i, j]
+    def pair_draws(self, i: Any, j: Any) -> Replicates:
+        """|T*| of some pairs."""
+        sizes = abs(self.draws.deviations[i] - self.draws.deviations[j]) * self.factor[i, j][:, None]
+        if self.errors is None:
+            return sizes
+        xp = namespace(sizes)
+        places = xp.asarray(_places(len(self.factor)))[i, j]
+        inner = xp.asarray(stop_gradient(self.errors.on_resamples(i, j, places))).T
+        own = stop_gradient(self.errors.on_sample)[places]
+        return sizes * _studentized(own, inner, self.pairs.std_error[i, j], self.pairs.rounding[i, j])[1]
+
+
+def _places(k: int) -> np.ndarray:
+    """Of each pair among those with i < j, as a symmetric matrix."""
+    places = np.zeros((k, k), np.int32)
+    places[np.triu_indices(k, 1)] = np.arange(k * (k - 1) // 2)
+    return places + places.T
 
 
 def _is_significant(p: Array, level: Any) -> Array:
@@ -170,22 +220,22 @@ def _is_significant(p: Array, level: Any) -> Array:
 
 
 @reduction
-def rank_limits(distribution: Distribution, level: Any, *, best: str) -> tuple[PyTree, PyTree]:
-    contest = _Contest.of(distribution, best)
+def rank_limits(
+    distribution: Distribution, level: Any, errors: PairErrors | None, *, best: str
+) -> tuple[PyTree, PyTree]:
+    contest = _Contest.of(distribution, best, errors)
     xp, k = namespace(contest.observed), len(contest.observed)
     first, second = map(xp.asarray, np.triu_indices(k, 1))
     p = _stepped_down(contest.draws, lambda m: contest.pair_draws(first[m], second[m]), contest.observed[first, second])
-    places = np.zeros((k, k), np.int32)
-    places[np.triu_indices(k, 1)] = np.arange(len(p))
-    is_beaten = contest.is_behind & _is_significant(p, level)[places + places.T]
+    is_beaten = contest.is_behind & _is_significant(p, level)[_places(k)]
     low, high = 1 + is_beaten.sum(axis=1, dtype=np.int32), k - is_beaten.sum(axis=0, dtype=np.int32)
     return distribution.as_tree(low[:, None]), distribution.as_tree(high[:, None])
 
 
 @reduction
-def confidence_set(distribution: Distribution, level: Any, *, best: str) -> PyTree:
+def confidence_set(distribution: Distribution, level: Any, errors: PairErrors | None, *, best: str) -> PyTree:
     """The order in which components would be dropped depends on T alone, so it is found before any test."""
-    contest = _Contest.of(distribution, best)
+    contest = _Contest.of(distribution, best, errors)
     xp, k = namespace(contest.observed), len(contest.observed)
     components, deficits = xp.arange(k), xp.where(contest.is_behind, xp.maximum(contest.observed, 0), 0)
 
@@ -193,7 +243,7 @@ def confidence_set(distribution: Distribution, level: Any, *, best: str) -> PyTr
         loser = xp.argmax(xp.where(remain, xp.where(remain[None], deficits, 0).max(axis=1), -1))
         return remain & (components != loser), loser
 
-    survivors_first = _scan(drop, xp.ones(k, bool), components)[::-1]
+    survivors_first = _scan(drop, xp.ones(k, bool), components)[1][::-1]
     # With the pairs in this order, those among the first m survivors come before all the others.
     later, earlier = (survivors_first[places] for places in np.tril_indices(k, -1))
     largest = xp.tril(deficits[survivors_first][:, survivors_first]).max(axis=1)

@@ -15,6 +15,7 @@ from jboot._reductions.order import count, count_valid, order_statistics, quanti
 
 CONSTANT_ULPS = 16  # the rounding steps by which the replicates of a constant may differ
 ULPS_OF_A_TIE = 8
+_PIECE = 2**22  # replicates
 
 
 def tie_tolerance(estimate: PerComponent, replicates: Replicates, size: PerComponent | None = None) -> PerComponent:
@@ -32,6 +33,14 @@ def share_below(values: Replicates, point: PerComponent, tolerance: PerComponent
         count(flags).astype(values.dtype) for flags in (values < point - tolerance, values <= point + tolerance)
     )
     return namespace(values).where(point == point, (below + up_to) / (2 * count_valid(values)), np.nan)
+
+
+def floored(own: Any, inner: Replicates, spread: PerComponent) -> tuple[PerComponent, Replicates]:
+    """No se* counts as less than se/4, so limits stay finite. Where se is of no use, the spread stands for both."""
+    xp = namespace(own, inner, spread)
+    is_usable = (own > 0) & xp.isfinite(own)
+    own = xp.where(is_usable, own, spread)
+    return own, xp.where(is_usable & xp.isfinite(inner), xp.maximum(finite_or_zero(inner), own / 4), own)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,10 +90,10 @@ class Components:
     def is_constant(self) -> Array:
         return self.range_in_ulps <= CONSTANT_ULPS
 
-    def deviations(self) -> Replicates:
+    def deviations(self, piece: slice = slice(None)) -> Replicates:
         """r − t."""
-        xp, differences = self.xp, self.replicates - self.estimate
-        valid = xp.isfinite(self.replicates)
+        xp, differences = self.xp, (replicates := self.replicates[:, piece]) - self.estimate
+        valid = xp.isfinite(replicates)
         return xp.where(valid, self.scale * xp.where(valid, differences, 0), stop_gradient(differences))
 
     def rescale(self, values: Array) -> Array:
@@ -106,14 +115,28 @@ class Components:
     def spread(self, ddof: float = 1) -> PerComponent:
         return safe_multiply(self.scale, deviation(self.replicates, ddof))
 
+    def floored_errors(self) -> tuple[PerComponent, Replicates | PerComponent]:
+        """The standard errors of the sample and of each resample, for inference on all components at once."""
+        spread = self.spread()
+        return (spread, spread) if self.inner is None else floored(self.std_error, self.inner, spread)
+
     def pivots(self) -> Replicates:
         """T = (r − t) / se*: infinite where se* is 0, unless r = t."""
+        if self.xp is np and self.replicates.size > _PIECE:  # the steps below would take six copies of the replicates
+            pivots, step = np.empty_like(self.replicates), max(1, _PIECE // len(self.replicates))
+            for start in range(0, self.replicates.shape[1], step):
+                pivots[:, start : start + step] = self._pivots_of(slice(start, start + step))
+            return pivots
+        return self._pivots_of(slice(None))
+
+    def _pivots_of(self, piece: slice) -> Replicates:
         assert self.inner is not None
         assert self.std_error is not None
-        xp, deviations, unit = self.xp, self.deviations(), magnitude(self.std_error, axis=1)[:, None]
-        flat = self.inner <= 100 * eps_of(deviations) * self.std_error
-        regular = xp.isfinite(deviations) & (self.inner > 0) & ~flat
-        ratio = rescaled(xp.where(regular, deviations, 0), unit) / rescaled(xp.where(regular, self.inner, unit), unit)
+        inner = self.inner[:, piece]
+        xp, deviations, unit = self.xp, self.deviations(piece), magnitude(self.std_error, axis=1)[:, None]
+        flat = inner <= 100 * eps_of(deviations) * self.std_error
+        regular = xp.isfinite(deviations) & (inner > 0) & ~flat
+        ratio = rescaled(xp.where(regular, deviations, 0), unit) / rescaled(xp.where(regular, inner, unit), unit)
         unbounded = xp.where(abs(deviations) <= self.tolerance, 0, stop_gradient(deviations) * np.inf)
-        pivots = xp.where(regular, ratio, xp.where(xp.isnan(self.inner), np.nan, unbounded))
+        pivots = xp.where(regular, ratio, xp.where(xp.isnan(inner), np.nan, unbounded))
         return xp.where(self.is_constant & ~xp.isnan(deviations), 0, pivots)

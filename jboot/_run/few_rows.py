@@ -73,12 +73,12 @@ def _gradient(estimator: Estimator, samples: Samples, j: Any) -> Vector:
 
 def _influences(run: Run, estimate: PyTree, by_gradient: bool) -> Callable[[int], np.ndarray]:
     """For each row, and in any units. From a jackknife of many rows, for each block of them."""
-    estimator, samples, factors = run.estimator, run.samples, run.estimator.row_factors
-    units = 1 if factors is None else np.concatenate(factors)
+    estimator, samples = run.estimator, run.samples
+    units = np.concatenate(estimator.row_factors(samples))
     if by_gradient:
         return lambda j: np.asarray(_gradient(estimator, samples, np.int32(j))) / units
     changes = row_influences(estimator, estimate, samples, run.seed)
-    return lambda j: changes[j] / units if np.size(units) in (1, changes.shape[1]) else changes[j]
+    return lambda j: changes[j] / units if len(units) == changes.shape[1] else changes[j]
 
 
 def _flags(passes: Passes, run: Run, suspects: tuple[int, ...]) -> np.ndarray:

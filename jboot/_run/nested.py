@@ -70,13 +70,6 @@ def calibration_share(run: Run, estimate: Vector, scale: jax.Array, b: Index, *,
     return share_below(inner, target[:, None], tie_tolerance(value[:, None], inner))[:, 0]
 
 
-def influence_at(run: Run, b: Index, *, size: int) -> tuple[Vector, Vector]:
-    """The standard errors and accelerations of resample b − 1, and for b = 0 of the sample: one program for both."""
-    drawn = run.each(run.estimator.weights_form(of_units=True), jnp.maximum(b - 1, 0))
-    units = jax.tree.map(lambda w: jnp.where(b == 0, 1, w), list(drawn))
-    return delta_method(run.estimator, run.samples, units, run.designs, size)
-
-
 def std_error_at(
     estimator: Estimator,
     source: Estimator | None,

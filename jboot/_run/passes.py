@@ -18,28 +18,16 @@ from jboot._estimator.info import RunInfo
 from jboot._estimator.inspection import Gradient, checked_estimator
 from jboot._estimator.statistic import as_estimator, at_other_keys
 from jboot._inputs.data import Samples
-from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
-from jboot._run.nested import calibration_share, influence_at, resample_std_error, std_error_at
+from jboot._run.influence_pass import Errors, by_gradients, by_sums, columns_of_sums
+from jboot._run.nested import calibration_share, resample_std_error, std_error_at
 from jboot._run.reopening import reopened
 from jboot._run.run import Run
 from jboot._sampling.scheme import require_weights
 from jboot._tracing.tasks import Task, compiled
 
-
-class Errors(NamedTuple):
-    std_error: Vector | None  # on the sample; None where it is the replicates' own spread
-    acceleration: Vector | None
-    inner: Matrix | None  # the standard errors on each resample
-
-
 _std_error_at = compiled(std_error_at)
 _delta_method = compiled(delta_method)
-
-
-@reduction
-def _sample_and_resamples(std_errors: Matrix, accelerations: Matrix) -> Errors:
-    return Errors(std_errors[0], accelerations[0], std_errors[1:])
 
 
 def _excess_weights(run: Run, b: Index) -> Outputs:
@@ -65,11 +53,11 @@ class Passes(NamedTuple):
         return count_components(self.distribution.estimate)
 
     @property
-    def _count(self) -> int:
+    def n_resamples(self) -> int:
         return count_rows(self.distribution.replicates)
 
     @property
-    def _execution(self) -> Execution:
+    def execution(self) -> Execution:
         """A batch size that suited the estimator need not suit a pass that does more with each resample."""
         return dataclasses.replace(self.info.execution, batch_size=None)
 
@@ -101,6 +89,16 @@ class Passes(NamedTuple):
             self.done["gradient"] = run.estimator.gradient_kind(run.samples), {}
         return self.done["gradient"][0]
 
+    def n_sums(self) -> int | None:
+        """The columns from which the standard errors come, if the estimator is a function of a few sums."""
+        if "sums" not in self.done:
+            self.done["sums"] = columns_of_sums(self.require_run()), {}
+        return self.done["sums"][0]
+
+    def keep(self, errors: Errors) -> None:
+        """Those that came with the replicates."""
+        self.done[Passes._influence, True, None] = errors, {}
+
     def require_rows(self) -> None:
         if (sampler := self.require_run("Pass a number as acceleration, or use 'bc'.").sampler).makes_data:
             raise ValueError(
@@ -117,8 +115,8 @@ class Passes(NamedTuple):
                 )
 
     def _mean_weights(self, run: Run) -> PyTree:
-        excess = run_resamples(Task(_excess_weights, run), self._count, self._execution).summed
-        return _at_weights(run, excess, float(self._count))
+        excess = run_resamples(Task(_excess_weights, run), self.n_resamples, self.execution).summed
+        return _at_weights(run, excess, float(self.n_resamples))
 
     def at_mean_weights(self) -> PyTree:
         require_weights((run := self.require_run()).sampler, self.caller)
@@ -129,8 +127,7 @@ class Passes(NamedTuple):
     def _influence(self, run: Run, of_resamples: bool, most_units: int | None) -> Errors:
         size, run = self.n_components, _without_parts_over(run, most_units)
         if of_resamples and not run.sampler.makes_data:
-            task = Task(influence_at, run, size=size)
-            return _sample_and_resamples(*map_resamples(task, self._count + 1, self._execution))
+            return (by_gradients if self.n_sums() is None else by_sums)(run, self.n_resamples, self.execution, size)
         std_error, acceleration = _delta_method(run.estimator, run.samples, None, run.designs, size=size)
         return Errors(std_error, acceleration, self._inner_errors(run, None, "influence") if of_resamples else None)
 
@@ -153,7 +150,7 @@ class Passes(NamedTuple):
 
     def _jackknife(self, run: Run) -> Vector:
         estimate = self.distribution.estimate
-        return jackknife_acceleration(run.estimator, estimate, run.samples, run.designs, run.seed, self._execution)
+        return jackknife_acceleration(run.estimator, estimate, run.samples, run.designs, run.seed, self.execution)
 
     def acceleration(self, source: str, accepts_nan: bool = False) -> Vector:
         self.require_rows()
@@ -163,7 +160,7 @@ class Passes(NamedTuple):
 
     def _inner_errors(self, run: Run, function: Estimator | None, kind: str, n_inner: int = 0) -> Matrix:
         task = Task(resample_std_error, run, function, kind=kind, size=self.n_components, n_inner=n_inner)
-        return map_resamples(task, self._count, self._execution)
+        return map_resamples(task, self.n_resamples, self.execution)
 
     def _errors(self, run: Run, kind: str, n_inner: int, most_units: int | None, function: Any = None) -> Errors:
         run, own = _without_parts_over(run, most_units), None
@@ -193,7 +190,7 @@ class Passes(NamedTuple):
     def _calibration(self, run: Run, n_inner: int) -> Matrix:
         estimate, scale = self.distribution.estimate, self.distribution.flat_scale().astype(float_dtype())
         return map_resamples(
-            Task(calibration_share, run, estimate, scale, n_inner=n_inner), self._count, self._execution
+            Task(calibration_share, run, estimate, scale, n_inner=n_inner), self.n_resamples, self.execution
         )
 
     def calibration(self, n_inner: int) -> Matrix:

@@ -213,13 +213,13 @@ class Exchangeable(ExchangeableScheme):
 
     def _prepare(self, observed: Observed) -> Sampler:
         n, count = observed.n, max(100, 1_000_000 // observed.n)
-        scheme = self._replace(draw=checked_random(self.draw, "draw", fixed=(n,)))
-        task = Task(_moments_of_draw, scheme, as_seed(0), n=n)
+        task = Task(_moments_of_draw, self, as_seed(0), n=n)
         moments = map_resamples(task, count, Execution(progress=False)).mean(axis=0)
         if is_concrete(moments) and not moments[0] > 0:
             cause = "always equal" if moments[0] == 0 else "negative, NaN or all zero"
             raise ValueError(f"draw must return random non-negative weights, but they are {cause}.")
-        return _sampler_of(scheme._replace(_moments=moments), n, moments[0], omits_rows=False)
+        scheme = self._replace(draw=checked_random(self.draw, "draw", fixed=(n,)), _moments=moments)
+        return _sampler_of(scheme, n, moments[0], omits_rows=False)
 
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, Any]:
         _, mean, square = self._moments

@@ -23,7 +23,7 @@ class Slot:
     aval: Any
 
 
-Value = Slot | Literal
+Value = Any  # a `Slot` or a `Literal`
 
 
 @transformation2

@@ -210,7 +210,10 @@ def test_groups_and_sample_weights_reach_the_curve_and_the_fit():
     def both(data, w):
         return {"curve": CURVE(data[1:], w), "cox": survival.cox(data, w)}
 
-    result = jboot.bootstrap(0, both, (x, time, event), 5, by=group, sample_weight=weights, scheme=schemes.Bayesian())
+    with pytest.warns(jboot.BootstrapWarning, match="group 0, .*follow-up"):
+        result = jboot.bootstrap(
+            0, both, (x, time, event), 5, by=group, sample_weight=weights, scheme=schemes.Bayesian()
+        )
     for g in (0, 1):
         rows = [column[group == g] for column in (x, time, event, weights)]
         close(result.estimate["curve"][g], [product_limit(*rows[1:], t) for t in TIMES])

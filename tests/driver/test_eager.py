@@ -23,6 +23,7 @@ THREE_CORES = Machine("cpu", 2**33, n_cores=3)
 @pytest.fixture
 def three_cores(monkeypatch):
     monkeypatch.setattr(devices, "count_cores", lambda: 3)
+    monkeypatch.setattr("jboot._driver.plan._THREAD_WORK", 300_000)  # so that small runs will do
 
 
 def shifted(x, b):

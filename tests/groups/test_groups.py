@@ -214,7 +214,8 @@ def test_a_scheme_draws_on_the_whole_sample(scheme):
         run(by_hand, scheme=scheme, sample_weight=V, by=None),
     )
     close(ours.replicates, theirs.replicates)
-    close(ours.interval(0.6, "guarded"), theirs.interval(0.6, "guarded"))
+    for method in ("studentized", "bca"):  # with no expansion, in which a group has its own degrees of freedom
+        close(ours.interval(0.6, method), theirs.interval(0.6, method))
 
 
 @pytest.mark.parametrize("estimator", [stats.total, jboot.host(np.sum)])

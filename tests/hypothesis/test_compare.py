@@ -122,7 +122,9 @@ def test_a_draw_that_ties_with_the_observed_value_counts(x32):
 def test_a_component_that_is_not_finite_is_left_undecided():
     replicates = np.random.default_rng(0).normal(size=(199, 4)) + np.array([[0, 20, 40, 60]])
     replicates[0, 2] = np.inf
-    p, low, high, kept = everything(jboot.from_replicates(np.array([0, 20, 40, np.nan]), replicates))
+    with pytest.warns(jboot.BootstrapWarning, match="NaN on the sample"):
+        result = jboot.from_replicates(np.array([0, 20, 40, np.nan]), replicates)
+    p, low, high, kept = everything(result)
     np.testing.assert_allclose(p, [1, 0.005, 1, np.nan])
     assert [low.tolist(), high.tolist(), kept.tolist()] == [[2, 1, 1, 1], [4, 3, 4, 4], [False, True, True, True]]
 

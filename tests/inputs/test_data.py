@@ -75,6 +75,7 @@ def test_propagate_hands_the_gaps_over():
     close(jboot.bootstrap(0, jnp.nanmean, [np.nan, *SKEWED], 20, nan_policy="propagate").estimate, SKEWED.mean())
 
 
+@pytest.mark.filterwarnings("ignore:One cluster")  # each component is one row
 def test_omitted_rows_leave_the_labels_and_the_fitted_values():
     labels, fitted, y = np.arange(31) % 4, np.linspace(0, 1, 31), np.append(np.nan, SKEWED)
 

@@ -133,7 +133,8 @@ def test_each_domain_keeps_the_whole_design():
     result, weights = run(by=domains, count=2000), np.asarray(jboot.weights(0, 43, 2000, scheme=SCHEME))
     close(result.replicates, weights @ ((FRAME.weight * FRAME.y).to_numpy()[:, None] * np.eye(2)[domains]))
     low, high = result.interval(0.8, "normal", expand=True)
-    close(high - low, 2 * scipy.stats.t.ppf(0.9, 10 - 4) * result.std_error())
+    freedom = [len(set(UNITS[domains == g])) - FRAME.stratum[domains == g].nunique() for g in (0, 1)]
+    close(high - low, 2 * scipy.stats.t.ppf(0.9, freedom) * result.std_error())
     with pytest.raises(ValueError, match="design of Survey"):
         result.interval(0.8, "bca")
 
