@@ -78,7 +78,21 @@ def ratios() -> Iterator[Row]:
         return jboot.bootstrap(0, stats.mean, x, 1000).std_error()
 
     joined = np.tile(long, 5)
+
+    def guarded_and_percentile(estimator: Any, data: Any) -> list[Callable[[], Any]]:
+        def limits(method: str) -> np.ndarray:
+            return np.asarray(jboot.bootstrap(0, estimator, data, 9999).interval(0.95, method))
+
+        return [functools.partial(limits, method) for method in ("guarded", "percentile")]
+
+    def band(studentize: bool) -> np.ndarray:
+        return np.asarray(jboot.bootstrap(0, stats.mean, wide, 2000).band(studentize=studentize))
+
+    pair, wide = tuple(skewed(2, 5000)), skewed(2000, 200)
     lines = [
+        ("guarded over percentile, `mean`, n = 5,000", 1.67, *guarded_and_percentile(stats.mean, pair[0])),
+        ("the same, a user's ratio", 2, *guarded_and_percentile(lambda d, w: (w @ d[0]) / (w @ d[1]), pair)),
+        ("a studentized band over a fixed one, 200 means", 2.5, *(functools.partial(band, s) for s in (True, False))),
         ("10 × n, weighted BCa, from n = 10,000", 12, _bca(stats.mean, 100_000, 2000), _bca(stats.mean, 10_000, 2000)),
         ("10 × n, plain BCa, from n = 10,000", 12, _bca(jnp.mean, 100_000, 2000), _bca(jnp.mean, 10_000, 2000)),
         ("10 × B, BCa, from B = 10,000", 12, _bca(stats.mean, 1000, 100_000), _bca(stats.mean, 1000, 10_000)),

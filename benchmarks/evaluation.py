@@ -1,6 +1,9 @@
 """Judging models: metrics of scores beside rapidstats, the cost of a large leaderboard, and its error rates."""
 
+import functools
+import itertools
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,17 +51,33 @@ def leaderboards() -> Iterator[list[str]]:
             yield [f"`{name}`{where}, 200 models, B = 9,999", "1,000 MB", peak, f"{found['time']:.1f} s"]
 
 
-def error_rates(trials: int = 4000) -> Iterator[list[str]]:
-    """How often each makes any false claim, at a level of 0.95, about five equal models that share their rows."""
+_SCORES = {  # of mean 0 and variance 1
+    "normal": jax.random.normal,
+    "skewed": lambda key, shape: jax.random.exponential(key, shape) - 1,
+    "binary": lambda key, shape: (jax.random.bernoulli(key, 0.8, shape) - 0.8) / 0.4,
+}
+_N_MODELS, _N_SHIFTED = 20, 5
 
-    def errors(key: jax.Array, n: int) -> jax.Array:
-        for_data, for_resamples = jax.random.split(key)
-        noise = jax.random.normal(for_data, (n, 6))
-        scores = noise[:, :1] + noise[:, 1:] * jnp.linspace(0.5, 2, 5)
-        result = jboot.bootstrap(for_resamples, stats.mean, scores, 999)
-        flags = compare.stepdown(result) <= 0.05, compare.ranks(result).low > 1, ~compare.best(result)
-        return jnp.stack(flags).any(axis=1)
 
-    for n in (30, 300):
-        rates = jax.lax.map(lambda key, n=n: errors(key, n), jax.random.split(jax.random.key(0), trials)).mean(axis=0)
-        yield [f"{n}", *(f"{rate:.1%}" for rate in rates), f"{np.sqrt(0.05 * 0.95 / trials):.1%}"]
+def _claims(key: jax.Array, *, draw: Any, n: int, studentize: bool) -> jax.Array:
+    """Whether there is any false claim, and the share of the true ones that are made."""
+    for_data, for_resamples = jax.random.split(key)
+    result = jboot.bootstrap(for_resamples, stats.mean, draw(for_data, (n, _N_MODELS)), 999)
+    low, high = result.band(studentize=studentize)
+    # Shifting the null is shifting the scores: by 3 standard errors, up for some models and down for as many.
+    shifts = 3 / np.sqrt(n) * np.repeat([1, -1, 0], [_N_SHIFTED, _N_SHIFTED, _N_MODELS - 2 * _N_SHIFTED])
+    false, true = (compare.stepdown(result, null, studentize=studentize) <= 0.05 for null in (0.0, shifts))
+    outranked = compare.ranks(result, studentize=studentize).low > 1
+    errors = jnp.stack([(low > 0) | (high < 0), false, outranked]).any(axis=1)
+    return jnp.append(errors, true[shifts != 0].mean())
+
+
+def error_rates(trials: int = 1000) -> Iterator[list[str]]:
+    """Each cell has the studentized rule's rate, and in brackets that of one fixed error."""
+    keys = jax.random.split(jax.random.key(0), trials)
+    for (law, draw), n in itertools.product(_SCORES.items(), (30, 300)):
+        new, fixed = (
+            jax.lax.map(functools.partial(_claims, draw=draw, n=n, studentize=rule), keys).mean(axis=0)
+            for rule in (True, False)
+        )
+        yield [law, f"{n}", *(f"{a:.1%} ({b:.1%})" for a, b in zip(new, fixed, strict=True))]

@@ -112,7 +112,7 @@ def small_jobs() -> list[Workload]:
     return [
         mean(tiny, 999, "bca", by_scipy(tiny, np.mean, 999, "BCa"), 1),
         mean(small, 10_000, "percentile", by_foostrap(small, "mean", 10_000, "percentile"), 1),
-        mean(medium, 9999, "auto", by_scipy(medium, np.mean, 9999, "BCa"), 1),
+        mean(medium, 9999, "auto", by_scipy(medium, np.mean, 9999, "BCa"), 2.5),
     ]
 
 

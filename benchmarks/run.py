@@ -61,7 +61,7 @@ def main() -> None:
         ),
         "metrics": ("Metrics", _HEADER, lambda: _compare(evaluation.metric_jobs(), disagreements, mean=False)),
         "leaderboard": ("A large leaderboard", ["job", "at most", "peak", "time"], evaluation.leaderboards),
-        "errors": ("False claims", ["rows", "stepdown", "ranks", "best", "standard error"], evaluation.error_rates),
+        "errors": ("False claims", ["scores", "rows", "band", "stepdown", "ranks", "power"], evaluation.error_rates),
         "designs": ("Surveys and crossed factors", designs.HEADER, designs.design_costs),
         "schemes": ("Schemes", ["scheme", "a cell", "over Efron"], costs.scheme_costs),
         "ratios": ("Growth and overheads", ["ratio", "at most", "measured"], costs.ratios),

@@ -14,7 +14,7 @@ from jboot._core.types import Rows
 from jboot._estimator.estimator import Estimator
 from jboot._groups.partition import padded_widths
 from jboot._inputs.data import Samples
-from jboot._tracing.function import functions_in
+from jboot._tracing.function import functions_in, map_functions
 from jboot._tracing.row_proof import reads_only_sums
 from jboot._tracing.tasks import Task, by_shape, compiled
 from jboot._tracing.traced import same_constants
@@ -29,8 +29,12 @@ def _is_proved(task: Task) -> bool:
         def of_size(rows: Rows) -> tuple[Any, ...]:
             return estimator.of_rows(rows), take_rows(samples, rows), rows.astype(float_dtype())
 
-        shapes = jax.eval_shape(of_size, jax.ShapeDtypeStruct((n,), np.int32))
-        return jax.make_jaxpr(lambda own, rows, weights: own(rows, [weights]))(*shapes)
+        def call(own: Estimator, rows: Samples, weights: Array) -> Any:
+            # Each trace has its own copy of what a function closes over. As constants, the two are matched by place.
+            functions = iter(functions_in(estimator))
+            return map_functions(lambda _: next(functions), own)(rows, [weights])
+
+        return jax.make_jaxpr(call)(*jax.eval_shape(of_size, jax.ShapeDtypeStruct((n,), np.int32)))
 
     return reads_only_sums(list(map(program, sizes)), sizes, repeats)
 

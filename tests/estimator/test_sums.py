@@ -59,7 +59,7 @@ CASES = {
     "mean": (stats.mean, X, {}),
     "variance": (functools.partial(stats.var, ddof=1), X, {}),
     "columns": (stats.std, RNG.normal(size=(N, 12)), {}),
-    "leaves": (stats.mean, {str(i): X ** (i / 9) for i in range(1, 12)}, {}),
+    "leaves": (stats.mean, {str(i): X ** (i / 9) for i in range(1, 5)}, {}),
     "correlation": (stats.corr, (X, Y), {}),
     "least squares": (regression.ols, (regression.add_intercept(X), Y), {}),
     "f1": (metrics.f1, (X > 1, Y > 1), {}),

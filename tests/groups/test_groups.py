@@ -167,14 +167,18 @@ def test_the_default_goes_group_by_group():
     sizes = [20, 480, 510, 2100, 3000]
     labels = np.repeat(np.arange(5), sizes)
     x = np.random.default_rng(1).lognormal(size=len(labels))
-    result = run(data=x, by=labels, scaling="unbiased")
+
+    def estimator(x, w):  # no function of fixed sums
+        return mean(jnp.logaddexp(x, mean(x, w)), w) - 0.9
+
+    result = run(estimator, data=x, by=labels, scaling="unbiased")
     guarded, bca = (np.array(result.interval(0.8, method, expand=True)) for method in ("guarded", "bca"))
     close(result.interval(0.8), np.c_[guarded[:, :2], bca[:, 2:]])
     assert (guarded != bca)[:, 2:].any()
-    close(run(data=x, by=labels).interval(0.8), result.interval(0.8))
+    close(run(estimator, data=x, by=labels).interval(0.8), result.interval(0.8))
     pvalues = [result.pvalue(1.6, method, expand=True) for method in ("guarded", "bca")]
     close(result.pvalue(1.6), np.r_[pvalues[0][:2], pvalues[1][2:]])
-    # Design of rows are deleted, which leaves the acceleration to within a fraction of itself.
+    # Blocks of rows are deleted, which leaves the acceleration to within a fraction of itself.
     dealt = np.array(result.interval(0.8, "bca", expand=True, acceleration="jackknife"))
     close(dealt, bca, atol=0.1 * result.std_error()[3])
 

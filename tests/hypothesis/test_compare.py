@@ -116,7 +116,7 @@ def test_a_draw_that_ties_with_the_observed_value_counts(x32):
     pairs = compare.pairwise(jboot.bootstrap(0, stats.mean, right, 999))
     gaps = right[:, 0].astype(int) - right[:, 1]
     reached = abs(np.asarray(jboot.weights(0, 50, 999)) @ gaps - gaps.sum()) >= abs(gaps.sum())
-    close(compare.stepdown(pairs), [(1 + reached.sum()) / 1000], rtol=1e-6)
+    close(compare.stepdown(pairs, studentize=False), [(1 + reached.sum()) / 1000], rtol=1e-6)
 
 
 def test_a_component_that_is_not_finite_is_left_undecided():
@@ -183,7 +183,7 @@ def test_the_groups_of_by_are_components():
     result = jboot.bootstrap(0, stats.mean, SKEWED + 5 * (groups == "b"), 199, by=groups, scaling="unbiased")
     estimate = np.asarray(result.estimate)
     deviations = (np.asarray(result.replicates) - estimate) * np.asarray(result.scale)
-    close(compare.stepdown(result, 1.0), stepped_down(estimate - 1, deviations))
-    assert np.array(compare.ranks(result, 0.9)).tolist() == plain_ranks(estimate, deviations, 0.1)
+    close(compare.stepdown(result, 1.0, studentize=False), stepped_down(estimate - 1, deviations))
+    assert np.array(compare.ranks(result, 0.9, studentize=False)).tolist() == plain_ranks(estimate, deviations, 0.1)
     assert compare.best(result, 0.9).tolist() == [False, True, False]
     assert compare.pairwise(result).names == ("a - b", "a - c", "b - c")

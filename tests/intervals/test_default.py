@@ -46,7 +46,7 @@ def test_guarded_matches_numpy_and_its_own_p_value(seed, level, power):
         (mean, SKEWED, None, "guarded"),
         (jnp.mean, SKEWED, None, "expanded bca"),
         (lambda x, w: mean(x, w) - stats.median(x, w), SKEWED, None, "expanded bca"),
-        (mean, np.resize(SKEWED, 501), None, "expanded bca"),
+        (mean, np.resize(SKEWED, 501), None, "guarded"),
         (mean, np.resize(SKEWED, 501), schemes.Clustered(np.arange(501) // 10), "guarded"),
         (mean, SKEWED[:, None] + np.arange(51), None, "expanded bca"),
         (regression.ols, LINE, schemes.Wild(), "studentized"),

@@ -97,6 +97,7 @@ def with_intercept(x):
         lambda x, w: jnp.average(x.reshape(len(x), -1), axis=0, weights=w),
         lambda x, w: jnp.linalg.solve((x.T * w[None]) @ x, x.T @ w),
         lambda x, w: jnp.einsum("ij,ik->jk", w[:, None] * x, x[:, [0, 2]]),
+        lambda x, w: w @ (x @ X[0] - x @ X[1]),
         lambda x, w: jax.ops.segment_sum(w * x[:, 0], (x[:, 1] > 1).astype(int), 2),
         lambda x, w: stats.median(x, w) - stats.mean(x, w),
         lambda x, w: stats.var((9 * x).astype(int), w, ddof=1),
