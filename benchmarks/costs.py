@@ -157,7 +157,7 @@ _MEMORY_JOBS = [
     ),
     (
         "the same, with the default interval",
-        2000,
+        2500,
         "jboot.bootstrap(0, stats.mean, rng.normal(size=20), 10**8).interval()",
     ),
     (
