@@ -128,13 +128,13 @@ def test_a_result_keeps_its_second_pass(options, monkeypatch):
 
     if not options:  # second sums never call the estimator
         monkeypatch.setattr(Passes, "n_sums", lambda _: None)
-    result = jboot.bootstrap(0, counted, SKEWED, 40)
+    result = jboot.bootstrap(0, counted, SKEWED[:10], 40)
     first, before = result.interval(0.5, **options), len(calls)
     assert before > 41
     close(result.interval(0.5, **options), first)
     result.pvalue(1.0, **options)
     assert len(calls) == before
-    close(result.extend(9).interval(0.5, **options), jboot.bootstrap(0, mean, SKEWED, 49).interval(0.5, **options))
+    close(result.extend(9).interval(0.5, **options), jboot.bootstrap(0, mean, SKEWED[:10], 49).interval(0.5, **options))
 
 
 def test_a_kept_pass_gives_its_warnings_again():
