@@ -42,7 +42,7 @@ class Distribution(Record):
         def column(values: Any) -> Any:
             return None if values is None else xp.asarray(values, replicates.dtype).reshape(-1, 1)
 
-        inner = None if self.inner is None else by_component(self.inner).astype(replicates.dtype)
+        inner = None if self.inner is None else xp.asarray(by_component(self.inner), replicates.dtype)
         size = None if self.size is None else column(ravel(self.size))
         extras = column(self.flat_scale()), column(self.acceleration), column(self.std_error), inner
         return Components(column(ravel(self.estimate)), replicates, *extras, self.falls_back, size)

@@ -108,14 +108,16 @@ def _if_sound(errors: Errors) -> Errors | None:
     return None if any((in_place(x) == DOUBTFUL).any() for x in (errors.std_error, errors.inner)) else errors
 
 
+def _by_sums_alone(run: Run, count: int, execution: Execution) -> Errors | None:
+    found = run_resamples(Task(_sums_at, run), count, execution, _sums_on_sample)
+    return _if_sound(Errors(found.once[0], found.once[1], found.stacked))
+
+
 def by_sums(run: Run, count: int, execution: Execution, size: int) -> Errors:
     """An eager pass compiles the gradients only if some resample turns out to need them."""
     if not is_eager():
         return _differentiable(run, count=count, execution=execution, size=size)
-    found = run_resamples(Task(_sums_at, run), count, execution, _sums_on_sample)
-    return _if_sound(Errors(found.once[0], found.once[1], found.stacked)) or _by_either(
-        run, count=count, execution=execution, size=size
-    )
+    return _by_sums_alone(run, count, execution) or _by_either(run, count=count, execution=execution, size=size)
 
 
 def _replicate_and_errors(run: Run, b: Index) -> tuple[PyTree, Vector]:
