@@ -85,6 +85,8 @@ def _jobs() -> list[Job]:
             "a mean, `Crossed`, a sparse table", _of_response(stats.mean, scheme=schemes.Crossed(rows % 97, rows // 5))
         ),
         Job("a weighted total, `Survey`", _of_response(stats.total, scheme=survey, sample_weight=1.0 + rows)),
+        Job("a mean with `counts`", _of_response(stats.mean, counts=1 + rows**2 % 977 * (rows % 3 == 0))),
+        Job("the same, `Stratified`", _of_response(stats.mean, counts=1 + rows, scheme=schemes.Stratified(rows % 7))),
         Job("a gradient", jax.grad(_of_response(stats.std), argnums=1)),
         Job("`stats.median`", _of_response(stats.median)),
         Job("`jnp.median`", _of_response(jnp.median)),

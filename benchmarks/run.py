@@ -10,7 +10,18 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from benchmarks import costs, designs, evaluation, few_clusters, first_calls, groups, other_jobs, survival, workloads
+from benchmarks import (
+    costs,
+    designs,
+    evaluation,
+    few_clusters,
+    first_calls,
+    groups,
+    large_samples,
+    other_jobs,
+    survival,
+    workloads,
+)
 from benchmarks.timing import against, milliseconds, print_table, race, times
 
 _HEADER = ["workload", "peer", "peer's time", "jboot's time", "target", "32 bits", "64 bits"]
@@ -51,6 +62,7 @@ def main() -> None:
     sections = {
         "peers": ("Against peers", _HEADER, lambda: _compare(workloads.main_table(), disagreements, mean=True)),
         "others": ("Other jobs", _HEADER, lambda: _compare(other_jobs.other_jobs(), disagreements, mean=False)),
+        "large": ("A million rows", _HEADER, lambda: _compare(large_samples.large_jobs(), disagreements, mean=False)),
         "groups": ("Many groups", _HEADER, lambda: _compare(groups.group_jobs(), disagreements, mean=False)),
         "group_growth": ("Growth in the groups", ["ratio", "at most", "measured"], groups.growth),
         "wild": ("Few clusters", _HEADER, lambda: _compare(few_clusters.wild_jobs(), disagreements, mean=False)),

@@ -3,9 +3,12 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jboot._bootstrap.result import Result, make_result
+from jboot._compression.compress import compressed
+from jboot._core.gathers import take
 from jboot._core.numerics import float_dtype, leaves_like
 from jboot._core.tracing import library_call, to_device
 from jboot._core.types import Index, Key, PyTree, Seed, Weights
@@ -18,17 +21,19 @@ from jboot._estimator.statistic import as_estimator
 from jboot._groups.by_group import split_by
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
+from jboot._inputs.counts import checked_counts, read_counts
 from jboot._inputs.data import named_leaves
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
-from jboot._inputs.sample_weights import read_sample_weight
+from jboot._inputs.sample_weights import read_sample_weight, warn_of_frequencies
 from jboot._inputs.text import refuse_non_numeric
+from jboot._run.counted import describe_omitted, with_counts
 from jboot._run.influence_pass import perform_with_errors
-from jboot._run.preparation import as_schemes, prepare, prepare_draws
+from jboot._run.preparation import as_schemes, prepare_draws, screened_job
 from jboot._run.run import Run
 from jboot._sampling.sampler import SCALINGS, Default, Sampler, draws
-from jboot._sampling.scheme import Observed, Scheme, require_weights
+from jboot._sampling.scheme import Observed, Scheme, require_counts, require_weights, sampler_for
 from jboot._tracing.findings import Findings
 from jboot._tracing.tasks import Task
 
@@ -44,6 +49,8 @@ def bootstrap(
     independent: bool = False,
     by: Any = None,
     sample_weight: Any = None,
+    counts: Any = None,
+    compress: bool = False,
     scaling: str = "auto",
     nan_policy: str = "raise",
     batch_size: int | None = None,
@@ -65,6 +72,10 @@ def bootstrap(
             rows, and its results gain a first axis of groups. With no scheme, each group is resampled by itself.
         sample_weight: A fixed weight for each row, such as a survey's, or the name of a column. The estimator gets
             each resample's weights times these. Independent samples may have a tuple, with one for each.
+        counts: How many equal rows each row stands for, or the name of a column: a table of totals. The result is
+            that of the repeated rows, at the cost of the rows given. They must be concrete.
+        compress: Take any shortcut that keeps the estimate and the law of the replicates: equal rows merge, and a
+            quantile draws only the ranks that it reads. The draws then depend on the data, which must be concrete.
         scaling: Sets `Result.scale`. For the mean, "plugin" gives the textbook bootstrap variance under
             every scheme and "unbiased" gives s²/n. "auto" is "none" for `Bayesian`, else "plugin".
         nan_policy: For NaN in what the estimator reads: "raise", "omit" the rows, or "propagate".
@@ -84,20 +95,26 @@ def bootstrap(
     n_resamples = options.whole_number("n_resamples", n_resamples)
     scaling = options.choice("scaling", scaling, SCALINGS)
     nan_policy = options.choice("nan_policy", nan_policy, NAN_POLICIES)
-    execution, loaded = as_execution(batch_size, mesh, progress), load(data, independent)
-    schemes, n_rows = as_schemes(scheme, len(loaded.given), independent), sum(loaded.samples.sizes)
+    compress, least = options.flag("compress", compress), 2 if counts is None else 1
+    execution, loaded = as_execution(batch_size, mesh, progress), load(data, independent, least)
+    schemes, omits = as_schemes(scheme, len(loaded.given), independent), nan_policy == "omit"
+    if counts is not None:
+        counts, loaded = read_counts(counts, loaded, omits)
     if sample_weight is not None:
-        factors, loaded = read_sample_weight(sample_weight, loaded, omits=nan_policy == "omit")
+        factors, loaded = read_sample_weight(sample_weight, loaded, omits)
+        if scheme is None and counts is None:
+            warn_of_frequencies(sample_weight, loaded)
         for own in schemes:
             require_weights(own, "sample_weight")
         estimator = sample_weighted(estimator, factors)
     if by is not None:
-        estimator, loaded, schemes[0] = split_by(
-            by, estimator, loaded, None if scheme is None else schemes[0], nan_policy == "omit"
-        )
+        estimator, loaded, schemes[0] = split_by(by, estimator, loaded, None if scheme is None else schemes[0], omits)
 
-    run = prepare(seed, estimator, loaded, schemes, n_resamples, nan_policy)
-    info = run.describe(scaling, n_rows - sum(run.samples.sizes), execution)
+    job = screened_job(seed, estimator, loaded, schemes, n_resamples, nan_policy, least)
+    remarks = describe_omitted(job.loaded, counts)
+    job = job if counts is None else with_counts(job, counts)
+    run, *done = compressed(job) if compress else (job.assemble(),)
+    info = run.describe(scaling, (*remarks, *done), execution)
     # Where parts of the estimate are bootstraps of their own, each has its own correction, not the pooled one.
     scale = run.constant(scaling) * (np.asarray(info.unbiasing) / info.whole.unbiasing)
     estimate, replicates, run, errors = perform_with_errors(replicated(run, execution.mesh), n_resamples, info)
@@ -107,15 +124,28 @@ def bootstrap(
     return result
 
 
-def _weights(samplers: list[Sampler], seed: Seed, b: Index, *, independent: bool) -> list[Weights]:
-    return list(map(Sampler.weights, samplers, draws(seed, b, len(samplers), independent)))
+def _sampler_alone(scheme: Scheme, n: int, counts: Any, n_resamples: int) -> tuple[Sampler, Any]:
+    """Also returns each row's place among those that are drawn, if some have a count of 0."""
+    require_weights(scheme, "jboot.weights")
+    if counts is None:
+        return scheme._prepare(Observed(n, n_resamples)), None
+    kept = (counts := checked_counts(counts, n, "counts")) > 0
+    require_counts(scheme, observed := Observed(int(kept.sum()), n_resamples, kept=kept))
+    return sampler_for(scheme, observed, counts[kept]), (np.cumsum(kept) * kept).astype(np.int32)
+
+
+def _weights(samplers: list[Sampler], places: list[Any], seed: Seed, b: Index, *, independent: bool) -> list[Weights]:
+    drawn = map(Sampler.weights, samplers, draws(seed, b, len(samplers), independent))
+    return [w if rows is None else take(jnp.pad(w, (1, 0)), rows) for w, rows in zip(drawn, places, strict=True)]
 
 
 @library_call
-def weights(key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Scheme | None = None) -> Any:
+def weights(
+    key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Scheme | None = None, counts: Any = None
+) -> Any:
     """The weights that `bootstrap` gives a weighted estimator for this key, of shape `(n_resamples, n)`.
 
-    A tuple `n` means independent samples, and gives a tuple.
+    A tuple `n` means independent samples, and gives a tuple. `counts` are as for `bootstrap`, a tuple with those.
 
     Examples:
         >>> jboot.weights(0, 5, 3).sum(axis=1).tolist()
@@ -123,12 +153,14 @@ def weights(key: Key, n: int | tuple[int, ...], n_resamples: int, *, scheme: Sch
     """
     seed, total = as_seed(key), options.whole_number("n_resamples", n_resamples)
     independent = isinstance(n, tuple | list) and len(n) > 0
-    sizes = tuple(options.whole_number("n", size, least=2) for size in (n if independent else [n]))  # type: ignore[union-attr]
-    samplers = []
-    for own, size in zip(as_schemes(scheme, len(sizes), independent), sizes, strict=True):
-        require_weights(own, "jboot.weights")
-        samplers.append(own._prepare(Observed(size, total)))
-    drawn = map_resamples(Task(_weights, samplers, seed, independent=independent), total)
+    least = 2 if counts is None else 1
+    sizes = tuple(options.whole_number("n", size, least) for size in (n if independent else [n]))  # type: ignore[union-attr]
+    each = [None] * len(sizes) if counts is None else counts if independent else [counts]
+    if not isinstance(each, tuple | list) or len(each) != len(sizes):
+        raise ValueError(f"counts must be a tuple with an entry for each of the {len(sizes)} samples.")
+    schemes = as_schemes(scheme, len(sizes), independent)
+    samplers, rows = zip(*(_sampler_alone(*x, total) for x in zip(schemes, sizes, each, strict=True)), strict=True)
+    drawn = map_resamples(Task(_weights, samplers, rows, seed, independent=independent), total)
     return tuple(drawn) if independent else drawn[0]
 
 

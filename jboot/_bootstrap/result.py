@@ -365,7 +365,7 @@ class Result(Record):
             "high": high,
             "n_failed": self.n_failed,
         }
-        return summarise(labels, columns, info.description, self.n_resamples, level, title, info.n_omitted)
+        return summarise(labels, columns, info.description, self.n_resamples, level, title, info.remarks)
 
     def plot(self, level: float = 0.95, method: str = "auto", *, names: Any = None) -> Any:
         """A matplotlib figure: a histogram and a normal quantile plot of each component; past six, a row each."""

@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jboot._bootstrap.result import Result, make_result
+from jboot._core.gathers import take
 from jboot._core.numerics import float_dtype, ravel_on_host, unravel
 from jboot._core.tracing import is_eager, library_call, to_device
 from jboot._core.types import Index, Key, Matrix, PyTree, Seed, Vector
@@ -26,10 +27,11 @@ from jboot._inputs.batches import Blocks, checked_batches
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import load
+from jboot._inputs.options import describe
 from jboot._inputs.text import refuse_non_numeric
 from jboot._inputs.untraced import leaves_taken
 from jboot._random.counts import poisson_counts
-from jboot._random.threefry import child_seed
+from jboot._random.threefry import Purpose, child_seed, hash_words
 from jboot._reductions.diagnostics import warn_of_coarse_rounding
 from jboot._reductions.moments import deviation, root_mean_square
 from jboot._run.precision_check import check_function_precision
@@ -43,6 +45,7 @@ from jboot._tracing.tasks import Task
 
 _BLOCK_CELLS = 2**25  # enough that a call's fixed cost is small
 _SEGMENT = 2**30  # rows that share a seed, since the generator counts rows in 32 bits
+_TILE = 512, 512  # rows by resamples, where weights follow ids: what a core's cache holds
 _SHORT = 46  # a longer stream has a resample with no rows less than once in 1e20
 
 
@@ -54,6 +57,20 @@ def _block_sums(values: Matrix, seed: Seed, position: Array, b: Index) -> Vector
 
 def _short_sums(values: Matrix, seed: Seed, b: Index) -> Vector:
     return Poisson()._counts(Draw(seed, b), len(values)) @ values
+
+
+def _tile_sums(values: Array, ids: Array, seed: Seed, tile: Index) -> Matrix:
+    """Each id is a key of its own, whose stream of counts runs over the resamples. A cipher keeps the keys apart."""
+    keys = jnp.stack(hash_words(child_seed(seed, 0, Purpose.IDENTIFIERS), ids[..., 0], ids[..., 1]), axis=-1)
+    part, rows = jnp.divmod(tile, len(values))
+    return take(values, rows).T @ jax.vmap(lambda key: poisson_counts(key, part, _TILE[1], 1.0))(take(keys, rows))
+
+
+def _sums_by_id(table: np.ndarray, ids: np.ndarray, seed: Seed, count: int, execution: Execution) -> np.ndarray:
+    height, n_parts = min(_TILE[0], len(table)), -(-count // _TILE[1])
+    task = Task(_tile_sums, table.reshape(-1, height, table.shape[1]), ids.reshape(-1, height, 2), seed)
+    tiles = np.asarray(map_resamples(task, n_parts * len(table) // height, execution))
+    return np.hstack(list(tiles.reshape(n_parts, -1, *tiles.shape[1:]).sum(axis=1, dtype=float))).T[:count]
 
 
 @dataclasses.dataclass
@@ -97,16 +114,19 @@ class _Totals:
             raise ValueError(f"features gives NaN or infinity on batch {number} (counting from 0). Remove those rows.")
         return values
 
-    def add(self, block: PyTree, sources: np.ndarray, size: int, alone: bool) -> None:
+    def add(self, block: PyTree, ids: np.ndarray | None, sources: np.ndarray, size: int, alone: bool) -> None:
         values = self.values_of(block, sources, size)
         n, centre = len(values), values.mean(axis=0)
         unit = np.abs(values - centre).max(axis=0)
-        short = alone and self.rows == 0 and n < _SHORT
+        short = alone and ids is None and self.rows == 0 and n < _SHORT
         table = np.zeros((n if short else size, 1 + len(centre)), float_dtype())
         table[:n, 0], table[:n, 1:] = 1, (values - centre) / np.where(unit > 0, unit, 1)
-        position = np.array([self.process, *divmod(self.rows, _SEGMENT)], np.int32)
-        task = Task(_short_sums, table, self.seed) if short else Task(_block_sums, table, self.seed, position)
-        drawn = np.array(map_resamples(task, self.n_resamples, self.execution), float)
+        if ids is None:
+            position = np.array([self.process, *divmod(self.rows, _SEGMENT)], np.int32)
+            task = Task(_short_sums, table, self.seed) if short else Task(_block_sums, table, self.seed, position)
+            drawn = np.array(map_resamples(task, self.n_resamples, self.execution), float)
+        else:
+            drawn = _sums_by_id(table, ids, self.seed, self.n_resamples, self.execution)
         drawn[:, 1:] = drawn[:, :1] * centre + drawn[:, 1:] * unit
         self.sums = self.sums + np.vstack([n * np.append(1, centre), drawn])
         self.rows += n
@@ -151,6 +171,7 @@ def bootstrap_stream(
     n_resamples: int = 1000,
     *,
     finalize: Callable[[Any], Any] | None = None,
+    clusters: str | Callable[[Any], Any] | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Result:
@@ -165,6 +186,8 @@ def bootstrap_stream(
         batches: An iterable of arrays, data frames or pytrees. It is read once.
         n_resamples: B.
         finalize: Turns the means of the features into the statistic. By default they are the statistic.
+        clusters: The name of a column of ids, integers or text; or a function that gives them from a batch, which
+            it gets as it came. Rows with one id share their weight, in any batch and any process.
         mesh: Devices over which to split the resamples. If it spans several processes, each passes its own
             share of the batches, and all get the same result.
         progress: As for `bootstrap`.
@@ -179,31 +202,36 @@ def bootstrap_stream(
         raise TypeError("bootstrap_stream needs concrete values. Call it outside jit, vmap and grad.")
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     require_callable(features, "features")
+    if not (clusters is None or isinstance(clusters, str) or callable(clusters)):
+        raise TypeError(f"clusters must be a column's name or a function of a batch, but got {describe(clusters)}.")
     execution = as_execution(None, mesh, progress)
     last_step = None if finalize is None else as_function(finalize, "finalize")
     shared = execution.mesh is not None and execution.mesh.is_multi_process
     local = Execution(mesh=devices.local_part(execution.mesh), progress=False)
     totals = _Totals(features, seed, jax.process_index() if shared else 0, local, count)
-    stream = checked_batches(batches, features)
+    stream = checked_batches(batches, features, clusters)
     with progress_bar(execution.progress, None, "rows") as report:
         for first in itertools.islice(stream, 1):
-            blocks = Blocks(_block_size(count, first[1]))
+            blocks = Blocks(_block_size(count, first[1][0]))
             cut = itertools.chain.from_iterable(itertools.starmap(blocks.add, itertools.chain([first], stream)))
-            for block, sources in itertools.chain(cut, blocks.flush()):
-                totals.add(block, sources, blocks.size, alone=not shared)
+            for (block, ids), sources in itertools.chain(cut, blocks.flush()):
+                totals.add(block, ids, sources, blocks.size, alone=not shared)
                 report(totals.rows)
     n, sums = _over_processes(totals, execution.mesh) if execution.mesh and shared else (totals.rows, totals.sums)
     if n < 2:
         raise ValueError(f"batches must hold at least 2 rows, but held {n}. A generator can be read only once.")
     with np.errstate(invalid="ignore"):
         means = sums[:, 1:] / sums[:, :1]
-    info = RunInfo(f"Poisson stream of {n:,} rows", Default("percentile"), expansion_for(n - 1, n))
+    info, scale = RunInfo(f"Poisson stream of {n:,} rows in clusters", Default("percentile")), 1.0
+    if clusters is None:  # else the number of units is not known
+        info = info._replace(description=f"Poisson stream of {n:,} rows", expansion=expansion_for(n - 1, n))
+        scale = Poisson()._prepare(Observed(n)).scale
 
     def as_trees(means: Any) -> tuple[PyTree, PyTree]:
         return to_device((unravel(means[0], totals.like), unravel(means[1:], totals.like)))
 
     estimate, replicates = as_trees(means.astype(float_dtype()))
-    result = make_result(Findings(estimate), replicates, np.asarray(Poisson()._prepare(Observed(n)).scale), info)
+    result = make_result(Findings(estimate), replicates, np.asarray(scale), info)
     estimate, nudged = as_trees(_nudged(means))
     if finalize is not None and last_step is not None:
         result, nudged = result.map(finalize), map_values(last_step, estimate, nudged)[0]

@@ -1,6 +1,7 @@
 """Totals, means and higher moments. Each is weights times per-row features, so a batch is one matrix product."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
 from jboot._inputs import options
 from jboot._tracing.function import declares
+from jboot._tracing.marks import Mark, marked
 from jboot._tracing.tasks import compiled
 
 _FEATURE_CELLS = 2**25  # per-row products take n × k² / 2 cells; past this, multiply the matrices instead
@@ -182,7 +184,9 @@ def _ratio(data: PyTree, weights: Weights) -> Scalar:
     return rescaled(top, unit) / rescaled(bottom, unit)
 
 
-_ddof = functools.partial(options.number, "ddof", low=0, ends="[)")
+def _with_ddof(function: Callable[..., Any], data: Any, weights: Any, ddof: Any, **settings: Any) -> Any:
+    (data, weights), ddof = rows_and_weights(data, weights, shift=True), options.number("ddof", ddof, 0, ends="[)")
+    return function(data, marked(weights, Mark.WHOLE_FREQUENCIES) if ddof else weights, ddof=ddof, **settings)
 
 
 @declares(faster_unweighted=True)
@@ -214,7 +218,7 @@ def var(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
         >>> round(float(jboot.stats.var([1.0, 2.0, 6.0], ddof=1)), 4)
         7.0
     """
-    return _spread(*rows_and_weights(data, weights, shift=True), ddof=_ddof(ddof), root=False)
+    return _with_ddof(_spread, data, weights, ddof, root=False)
 
 
 def std(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
@@ -224,7 +228,7 @@ def std(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
         >>> round(float(jboot.stats.std([1.0, 9.0, 5.0], [1, 0, 1])), 4)
         2.0
     """
-    return _spread(*rows_and_weights(data, weights, shift=True), ddof=_ddof(ddof), root=True)
+    return _with_ddof(_spread, data, weights, ddof, root=True)
 
 
 def skew(data: Any, weights: Any = None) -> PyTree:
@@ -244,7 +248,7 @@ def cov(data: Any, weights: Any = None, *, ddof: float = 0) -> Array:
         >>> round(float(jboot.stats.cov(([1.0, 2.0, 3.0], [2.0, 4.0, 6.0]), ddof=1)), 4)
         2.0
     """
-    return _association(*rows_and_weights(data, weights, shift=True), ddof=_ddof(ddof))
+    return _with_ddof(_association, data, weights, ddof)
 
 
 def corr(data: Any, weights: Any = None) -> Array:

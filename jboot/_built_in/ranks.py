@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jboot._built_in.arguments import frequencies, rows_and_weights
@@ -16,7 +17,7 @@ from jboot._core.types import PyTree, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
 from jboot._inputs import options
 from jboot._random.rows import argsort
-from jboot._tracing.marks import Mark, marked
+from jboot._tracing.marks import Mark, Quantiles, marked
 from jboot._tracing.tasks import compiled
 
 
@@ -170,7 +171,8 @@ def quantile(data: Any, weights: Any = None, *, q: Any) -> PyTree:
         4.0
     """
     (data, weights), q = rows_and_weights(data, weights), options.probabilities("q", q).astype(float_dtype())
-    return with_reach(_quantile(data, weights, q), weights, q)
+    promise = Quantiles(tuple(q.ravel().tolist())) if isinstance(q, np.ndarray) else Mark.WHOLE_FREQUENCIES
+    return with_reach(_quantile(data, marked(weights, promise), q), weights, q)
 
 
 def median(data: Any, weights: Any = None) -> PyTree:
@@ -191,7 +193,8 @@ def trimmed_mean(data: Any, weights: Any = None, *, proportion: float = 0.1) -> 
         3.0
     """
     proportion = options.number("proportion", proportion, 0, 0.5, "[)")
-    return _trimmed_mean(*rows_and_weights(data, weights), proportion=proportion)
+    data, weights = rows_and_weights(data, weights)
+    return _trimmed_mean(data, marked(weights, Mark.WHOLE_FREQUENCIES), proportion=proportion)
 
 
 def min(data: Any, weights: Any = None) -> PyTree:

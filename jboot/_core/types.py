@@ -17,7 +17,7 @@ Scalar: TypeAlias = Float[Array, ""]
 Rows: TypeAlias = Int[Array, " rows"]
 Weights: TypeAlias = Float[Array, " rows"]
 EachWeights: TypeAlias = Sequence[Weights] | None
-"""Those of each sample. None means that all are 1."""
+"""Those of each sample. None means the samples' own: ones, or their counts."""
 Column: TypeAlias = Float[Array, " resamples"]
 """One component of every replicate."""
 Vector: TypeAlias = Float[Array, " size"]

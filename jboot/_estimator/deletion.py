@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jboot._core.alerts import share, warn
 from jboot._core.gathers import take, take_rows
-from jboot._core.numerics import along_rows, float_dtype, ravel, ravel_on_host, safe_divide
+from jboot._core.numerics import along_rows, epsilon, ravel, ravel_on_host, safe_divide
 from jboot._core.tracing import is_concrete
 from jboot._core.types import EachWeights, Index, Matrix, PyTree, Rows, Seed, Vector, Weights
 from jboot._driver.plan import Execution
@@ -35,6 +35,11 @@ class Turns(NamedTuple):
     by_turn: Rows  # the units, block by block
 
 
+def _removed(weights: Vector, design: Design) -> Vector:
+    """What a deletion takes off each weight: up to 1, or among very many counted rows the least that would show."""
+    return jnp.minimum(weights, 1 if design.counts is None else jnp.ceil(512 * epsilon() * design.stratum_totals()))
+
+
 def _without_weight(
     samples: Samples,
     weights: EachWeights,
@@ -44,10 +49,10 @@ def _without_weight(
     *,
     part: int,
 ) -> Resample:
-    """Takes a weight of up to 1 off the units whose turn it is."""
-    changed = list(weights or samples.ones())
+    """Deletes the units whose turn it is."""
+    changed = list(weights or samples.own_weights())
     chosen = (lax.iota(jnp.int32, design.n_units) if blocks is None else blocks.turn) == j
-    changed[part] -= jnp.where(design.to_rows(chosen), jnp.minimum(changed[part], 1), 0)
+    changed[part] -= jnp.where(design.to_rows(chosen), _removed(changed[part], design), 0)
     return Resample(samples, changed)
 
 
@@ -132,9 +137,9 @@ def jackknife_spread(estimator: Estimator, samples: Samples, weights: EachWeight
     """The standard error of each component, with the jackknife in place of the gradient."""
     estimator = _with_rows_in_place(estimator, None)
     estimate, influences, units = estimator(samples, weights), [], []
-    for part, (design, w) in enumerate(zip(designs, weights or samples.ones(), strict=True)):
+    for part, (design, w) in enumerate(zip(designs, weights or samples.own_weights(), strict=True)):
         w = design.unit_weights(w)
-        removed = jnp.minimum(w, 1)
+        removed = _removed(w, design)
         changes = _changes(estimate, leave_out(estimator, samples, weights, design, part), w.sum(), removed)
         changes = jnp.where(design.is_alone()[None], 0, safe_divide(changes, removed[None]))
         influences.append(jax.vmap(centred, (0, None, None))(changes, w, design))
@@ -165,18 +170,45 @@ def deal_units(seed: Seed, design: Design) -> tuple[Turns, Design]:
 
 
 @compiled
+def _some_counted_rows(seed: Seed, design: Design) -> tuple[Turns, Design]:
+    """One to a deletion: the heaviest for half of them, and for the others a random few, which stand for the rest."""
+    n, half, own = design.n_units, MOST_DELETIONS // 2, design.own_weights()
+    heaviest_first = jnp.argsort(-own).astype(jnp.int32)
+    others = permutation(child_seed(seed, 0, Purpose.DELETIONS), 0, n - half, half)
+    rows, places = jnp.append(heaviest_first[:half], heaviest_first[half + others]), lax.iota(jnp.int32, 2 * half)
+    counts = own[rows] * jnp.where(places < half, 1, (n - half) / half)
+    strata = None if design.strata is None else design.strata[rows]
+    chosen = Design(MOST_DELETIONS, strata=strata, n_strata=design.n_strata, counts=counts)
+    return Turns(jnp.full(n, MOST_DELETIONS, jnp.int32).at[rows].set(places), rows), chosen
+
+
+def _deletions(whole: Design, blocks: Turns | None, design: Design) -> tuple[Vector, Vector, Vector]:
+    """For each: the weight that it removes, how many like it there are, and the units that its influence is of."""
+    if whole.counts is not None:
+        removed = _removed(whole.own_weights(), whole)
+        removed = removed if blocks is None else removed[blocks.by_turn]
+        return removed, design.own_weights(), removed
+    (size, larger), ones = divmod(n_dealt(whole), design.n_units), design.own_weights()
+    return (
+        size + (jnp.arange(design.n_units) < larger).astype(ones.dtype),
+        ones * (whole.n_units / n_dealt(whole)),
+        ones,
+    )
+
+
+@compiled
 def _acceleration(
-    estimate: PyTree, values: list[PyTree], units: Sequence[Design], deletions: list[Design]
+    estimate: PyTree, values: list[PyTree], units: Sequence[Design], deletions: list[tuple[Any, Design]]
 ) -> tuple[Vector, Array]:
     influences, weights, failed = [], [], []
-    for value, whole, design in zip(values, units, deletions, strict=True):
-        size, larger = divmod(n_dealt(whole), design.n_units)
-        removed = (size + (jnp.arange(design.n_units) < larger).astype(jnp.int32)).astype(float_dtype())
-        changes = jnp.where(design.is_alone()[None], 0, _changes(estimate, value, whole.n_units, removed))
+    for value, whole, (blocks, design) in zip(values, units, deletions, strict=True):
+        removed, copies, n_units = _deletions(whole, blocks, design)
+        changes = _changes(estimate, value, whole.own_weights().sum(), removed) / n_units[None]
+        changes = jnp.where(design.is_alone()[None], 0, changes)
         usable = jnp.isfinite(changes)
-        u = jax.vmap(centred, (0, 0, None))(jnp.where(usable, changes, 0), usable.astype(float_dtype()), design)
+        u = jax.vmap(centred, (0, 0, None))(jnp.where(usable, changes, 0), jnp.where(usable, copies[None], 0), design)
         influences.append(jnp.where(usable, u, 0))
-        weights.append(jnp.full(design.n_units, whole.n_units / n_dealt(whole), float_dtype()))
+        weights.append(copies)
         failed.append(~usable.all(axis=0))
     found = jax.vmap(spread_and_acceleration, (0, None))(jnp.concatenate(influences, 1), jnp.concatenate(weights))
     return found[1], jnp.concatenate(failed)
@@ -194,9 +226,10 @@ def jackknife_acceleration(
     deals_all = MOST_DELETIONS < designs[0].n_units == n_dealt(designs[0])
     estimator, values, deletions = _with_rows_in_place(estimator, MOST_DELETIONS if deals_all else None), [], []
     for part, design in enumerate(designs):
-        blocks, dealt = deal_units(seed, design) if design.n_units > MOST_DELETIONS else (None, design)
+        deal = deal_units if design.counts is None else _some_counted_rows
+        blocks, dealt = deal(seed, design) if design.n_units > MOST_DELETIONS else (None, design)
         values.append(leave_out(estimator, samples, None, design, part, blocks, execution))
-        deletions.append(dealt)
+        deletions.append((blocks, dealt))
     acceleration, failed = _acceleration(estimate, values, designs, deletions)
     warn_of_failures(failed, len(failed))
     return acceleration

@@ -49,7 +49,7 @@ class Estimates(NamedTuple):
 
 class Estimator(Record):
     def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
-        """With a number `b`, it is that replicate. Without, it is the estimate at these weights; None means ones."""
+        """With a number `b`, it is that replicate. Without, it is the estimate at these weights, or the own ones."""
         raise NotImplementedError
 
     @property
@@ -89,12 +89,16 @@ class Estimator(Record):
     # Before a run.
 
     def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> "Estimator":
-        """For samples that hold only the rows that are flagged in `kept`; None stands for all."""
+        """For samples that hold each row as many times as `kept` says; None stands for once."""
         return self
 
-    def of_rows(self, rows: Rows) -> "Estimator":
-        """For a sample that holds these rows."""
+    def of_rows(self, rows: Rows, part: int = 0) -> "Estimator":
+        """For samples of which this one holds these rows."""
         return self
+
+    def row_keys(self, part: int) -> list[Any]:
+        """What it holds for each row of a sample. Only rows that agree in all of it are alike."""
+        return []
 
     def one_part(self, samples: Samples, weights: Any = None) -> tuple["Estimator", Samples, Any]:
         """If it does one thing to many parts of the sample, that thing and the largest part: enough to inspect."""
@@ -169,8 +173,11 @@ class Wrapper(Estimator):
     def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> Estimator:
         return self._replace(inner=self.inner.prepared(samples, samplers, kept))
 
-    def of_rows(self, rows: Rows) -> Estimator:
-        return self._replace(inner=self.inner.of_rows(rows))
+    def of_rows(self, rows: Rows, part: int = 0) -> Estimator:
+        return self._replace(inner=self.inner.of_rows(rows, part))
+
+    def row_keys(self, part: int) -> list[Any]:
+        return self.inner.row_keys(part)
 
     def wrap_std_error(self, other: Estimator, mapped: bool = False) -> Estimator:
         return self.inner.wrap_std_error(other, mapped)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jboot._core.numerics import epsilon, float_dtype, magnitude, ravel, rescaled, safe_divide, safe_sqrt
+from jboot._core.numerics import epsilon, magnitude, ravel, rescaled, safe_divide, safe_sqrt
 from jboot._core.tracing import is_concrete, is_eager
 from jboot._core.types import Index, PyTree, Scalar, Vector
 from jboot._driver.driver import map_resamples
@@ -60,7 +60,7 @@ def gradient_influence(
 def _summary(
     estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, designs: Sequence[Design], j: Index
 ) -> tuple[Scalar, Scalar]:
-    units = units or [jnp.ones(design.n_units, float_dtype()) for design in designs]
+    units = units or [design.own_weights() for design in designs]
     u = gradient_influence(estimator, samples, units, designs, j)
     return spread_and_acceleration(jnp.concatenate(u), jnp.concatenate(units))
 

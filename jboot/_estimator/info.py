@@ -28,7 +28,7 @@ class RunInfo(NamedTuple):
     shortfall: float = 1.0  # the factor for strata, where the user has not chosen a scale
     bias_power: int = 2  # of the scale C
     checks_bias: bool = True
-    n_omitted: int = 0
+    remarks: tuple[str, ...] = ()  # under its summary: what became of the rows
     execution: Execution = Execution()
     labels: tuple[Any, ...] = ()  # for each leaf of the statistic's value, names for its entries, or None
     groups: tuple[Any, ...] | None = None  # the labels of `by`

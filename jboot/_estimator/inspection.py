@@ -42,7 +42,7 @@ def on_one_part(estimator: Estimator, samples: Samples, weights: EachWeights) ->
 
 
 def _forward(estimator: Estimator, samples: Samples) -> Any:
-    return jax.make_jaxpr(functools.partial(on_one_part, estimator), return_shape=True)(samples, samples.ones())
+    return jax.make_jaxpr(functools.partial(on_one_part, estimator), return_shape=True)(samples, samples.own_weights())
 
 
 def _read_by_each(traced: Any) -> list[list[bool]]:
@@ -112,7 +112,7 @@ def weight_gradient(estimator: Estimator, samples: Samples) -> Gradient:
     """There is one if reverse mode works, and each leaf that depends on the weights has a derivative in them."""
 
     def pull_back(cotangent: PyTree) -> PyTree:
-        return jax.vjp(functools.partial(on_one_part, estimator, samples), samples.ones())[1](cotangent)
+        return jax.vjp(functools.partial(on_one_part, estimator, samples), samples.own_weights())[1](cotangent)
 
     forward, shapes = _forward(estimator, samples)
     try:

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jboot._inputs.data import Samples
 from jboot._tracing.primitives import ELEMENTWISE
 from jboot._tracing.steps import Slot, Step, Value, evaluate, slots
 
@@ -159,12 +160,12 @@ class _Expansion:
 
 
 def expanded(
-    steps: Sequence[Step], fixed: dict[Slot, Any], weights: dict[Slot, Array], wanted: Sequence[Value], rows: set[int]
+    steps: Sequence[Step], fixed: dict[Slot, Any], weights: dict[Slot, Array], wanted: Sequence[Value], samples: Samples
 ) -> list[Any]:
-    """The wanted values of a program at these weights. `rows` are the lengths of the axes that run over rows."""
-    on_sample = fixed | {slot: jnp.ones_like(w) for slot, w in weights.items()}
+    """The wanted values of a program at these weights."""
+    on_sample = fixed | dict(zip(weights, samples.own_weights(), strict=True))
     evaluate(steps, on_sample, [])
-    expansion = _Expansion(fixed | weights, on_sample, list(weights), rows)
+    expansion = _Expansion(fixed | weights, on_sample, list(weights), set(samples.sizes))
     for step in steps:
         expansion.run(step)
     return evaluate([], expansion.known, wanted)

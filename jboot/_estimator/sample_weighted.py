@@ -16,31 +16,36 @@ class SampleWeighted(Wrapper):
     factors: tuple[Weights, ...]  # for each sample
 
     def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
-        return self.inner(samples, self._times(weights), b)
+        return self.inner(samples, self._times(samples, weights), b)
 
     def findings(
         self, samples: Samples, weights: EachWeights = None, b: Index | None = None, failures: bool = False
     ) -> Findings:
-        return self.inner.findings(samples, self._times(weights), b, failures)
+        return self.inner.findings(samples, self._times(samples, weights), b, failures)
 
     def row_factors(self, samples: Samples) -> Sequence[Any]:
         return self.factors
 
-    def _times(self, weights: EachWeights) -> Sequence[Weights]:
+    def row_keys(self, part: int) -> list[Any]:
+        return [self.factors[part], *super().row_keys(part)]
+
+    def _times(self, samples: Samples, weights: EachWeights) -> Sequence[Weights]:
+        weights = samples.own_weights() if weights is None and samples.counts else weights
         return self.factors if weights is None else [w * v for w, v in zip(weights, self.factors, strict=True)]
 
     def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> Estimator:
         return super().prepared(samples, samplers, kept)._replace(factors=resident(kept_weights(self.factors, kept)))
 
-    def of_rows(self, rows: Rows) -> Estimator:
-        return super().of_rows(rows)._replace(factors=take_rows(self.factors, rows))
+    def of_rows(self, rows: Rows, part: int = 0) -> Estimator:
+        factors = tuple(take_rows(x, rows) if i == part else x for i, x in enumerate(self.factors))
+        return super().of_rows(rows, part)._replace(factors=factors)
 
     def wrap_std_error(self, other: Estimator, mapped: bool = False) -> Estimator:
         return sample_weighted(super().wrap_std_error(other, mapped), self.factors)
 
     def calls(self) -> Calls | None:
         inner = self.inner.calls()
-        return inner and inner._replace(of=lambda given: inner.of(given._replace(weights=self._times(given.weights))))
+        return inner and inner._replace(of=lambda given: inner.of(given._replace(weights=self._times(*given[:2]))))
 
 
 def sample_weighted(estimator: Estimator, factors: tuple[Weights, ...]) -> Estimator:

@@ -76,12 +76,13 @@ def _orthonormal(features: Matrix) -> tuple[Matrix, Matrix]:
 
 def _features(jacobian: Array, design: Design) -> _Features:
     """From F, as lanes by sums by units."""
-    ones, flat = jnp.ones(design.n_units, jacobian.dtype), jacobian.reshape(-1, design.n_units).T
-    counts = by_stratum(design, ones, ones[:, None])[:, 0]
-    centres = by_stratum(design, ones, flat) / counts[:, None]
+    own, flat = design.own_weights(), jacobian.reshape(-1, design.n_units).T
+    counts = by_stratum(design, own, jnp.ones_like(own)[:, None])[:, 0]
+    centres = by_stratum(design, own, flat) / counts[:, None]
     centred = flat - (centres if design.strata is None else take(centres, design.strata))
-    q, r = jax.vmap(_orthonormal)(centred.T.reshape(jacobian.shape))
-    return _Features(q, r, centres.T.reshape(*jacobian.shape[:2], -1), counts)
+    roots = 1 if design.counts is None else jnp.sqrt(own)[None, None]
+    q, r = jax.vmap(_orthonormal)(centred.T.reshape(jacobian.shape) * roots)
+    return _Features(q if design.counts is None else q / roots, r, centres.T.reshape(*jacobian.shape[:2], -1), counts)
 
 
 def _in_lanes(block: Block, values: Sequence[Array], trailing: int = 0) -> Array:
@@ -106,21 +107,21 @@ def _of_block(
     form: SumsForm, block: Block, units: Sequence[Vector] | None, designs: Sequence[Design]
 ) -> tuple[list[Array], ...]:
     """For each of its leaves: the standard errors, or `DOUBTFUL`, and the accelerations."""
-    ones = [jnp.ones(design.n_units, float_dtype()) for design in designs]
+    at_sample = [design.own_weights() for design in designs]
     shapes = [cast(Any, form.outputs[i].aval).shape for i in block.leaves]
     if not block.sums:
         return ([jnp.zeros(shape, float_dtype()) for shape in shapes],) * 2
     sums, samples = (
-        _in_lanes(block, form.values(block.sums, ones)),
+        _in_lanes(block, form.values(block.sums, at_sample)),
         sorted(frozenset().union(*(form.sums[slot] for slot in block.sums))),
     )
-    jacobians = jax.jacrev(lambda weights: form.values(block.sums, weights))(ones)
+    jacobians = jax.jacrev(lambda weights: form.values(block.sums, weights))(at_sample)
     features = {i: _features(_in_lanes(block, [x[i] for x in jacobians], 1), designs[i]) for i in samples}
-    weights, (left, right) = units or ones, np.triu_indices(block.width)
+    weights, (left, right) = units or at_sample, np.triu_indices(block.width)
     moments, totals = {}, {}
     for i, (q, r, centres, counts) in features.items():
-        first = jnp.concatenate([ones[i][None], q.reshape(-1, len(ones[i]))])
-        second = (q[:, left] * q[:, right]).reshape(-1, len(ones[i]))
+        first = jnp.concatenate([jnp.ones_like(weights[i])[None], q.reshape(-1, len(weights[i]))])
+        second = (q[:, left] * q[:, right]).reshape(-1, len(weights[i]))
         if designs[i].strata is None:
             # One product reads the weights once. With the units along its rows, a small batch is four times faster.
             both = jnp.einsum("n,kn->k", weights[i], jnp.concatenate([first, second]))

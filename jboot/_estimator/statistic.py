@@ -25,7 +25,7 @@ from jboot._inputs.options import describe
 from jboot._inputs.text import columns_of, is_non_numeric, refuse_non_numeric
 from jboot._random.threefry import Purpose
 from jboot._sampling.sampler import Resample
-from jboot._tracing.findings import Findings, examine, raise_cause
+from jboot._tracing.findings import BEYOND_THE_SAMPLE, Findings, examine, raise_cause
 from jboot._tracing.function import FixedFunction, as_function
 from jboot._tracing.hints import ESTIMATOR
 from jboot._tracing.model_trees import without_library_settings
@@ -89,15 +89,22 @@ class Statistic(Estimator):
         return weights
 
     def _value(self, samples: Samples, weights: EachWeights, b: Index | None) -> PyTree:
-        omits_ones = self.is_built_in and getattr(self.python, "_faster_unweighted", False)
+        omits_ones = self.is_built_in and not samples.counts and getattr(self.python, "_faster_unweighted", False)
         if not self.takes_weights or (weights is None and omits_ones):
             return as_estimate(self.function(samples.data, **self.keywords(b)))
-        return as_estimate(self.function(samples.data, samples.pack(weights or samples.ones()), **self.keywords(b)))
+        return as_estimate(
+            self.function(samples.data, samples.pack(weights or samples.own_weights()), **self.keywords(b))
+        )
 
     def findings(
         self, samples: Samples, weights: EachWeights = None, b: Index | None = None, failures: bool = False
     ) -> Findings:
-        return examine(lambda: self(samples, weights, b), rows=samples.sizes, failures=failures)
+        found = examine(lambda: self(samples, weights, b), rows=samples.sizes, failures=failures)
+        if samples.counts and BEYOND_THE_SAMPLE in found.notes:  # that chance is a power of the number of rows
+            pairs = zip(samples.own_weights(), weights or samples.own_weights(), strict=True)
+            means = [jnp.where(w > 0, own, 0).sum() / (w > 0).sum().astype(own.dtype) for own, w in pairs]
+            found.notes[BEYOND_THE_SAMPLE] **= jnp.stack(means).min()
+        return found
 
     def keywords(self, b: Index | None) -> dict[str, Array]:
         return key_argument(self.seed, b)
@@ -164,7 +171,7 @@ class Statistic(Estimator):
     def explain(self, whole: Estimator, samples: Samples) -> None:
         """Raises the cause of a built-in's failure. Untraced, a built-in also checks the values of its arguments."""
         part, rows, weights = whole.one_part(jax.tree.map(jnp.asarray, samples))
-        part.with_statistic(part.statistic._replace(function=self.python))(rows, weights or rows.ones())
+        part.with_statistic(part.statistic._replace(function=self.python))(rows, weights or rows.own_weights())
         raise_cause(Task(type(part).__call__, part, rows, weights))
 
     def rounding(self, samples: Samples) -> float:

@@ -210,7 +210,7 @@ def sums_form(estimator: Estimator, samples: Samples, designs: Sequence[Design])
 
     def by_powers(units: list[Vector]) -> list[Any]:
         rows = {slot: design.to_rows(w) for slot, design, w in zip(weights, designs, units, strict=True)}
-        return expanded(steps, constants, rows, outputs + flags, set(samples.sizes))
+        return expanded(steps, constants, rows, outputs + flags, samples)
 
     *program, wanted, _ = flat(by_powers)
     return _form_of(*program, wanted, len(outputs))  # type: ignore[call-arg]

@@ -55,7 +55,8 @@ class ByGroup(Wrapper):
         def on_group(group: Bucket) -> Findings:
             estimator, rows, own = alone(self.inner, group, samples, weights)
             value, size, notes = estimator.findings(rows, own, b, failures)
-            return Findings(value, size, jax.tree.map(lambda x: x * (group.sizes > 1).astype(x.dtype), notes))
+            varies = (group.sizes > 1) | (rows.own_weights()[0][0] > 1)
+            return Findings(value, size, jax.tree.map(lambda x: x * varies.astype(x.dtype), notes))
 
         # The program may differ with the size of the group, and with it what is found.
         parts = self.partition.by_bucket(on_group, weights)
@@ -77,7 +78,7 @@ class ByGroup(Wrapper):
         # Efron's draws inside a group always give it weight, and only Python code minds a deletion that does not.
         is_safe = separate and inner is statistic and statistic.vectorises
         widths = None if not separate and len(present) <= FEW_GROUPS else safe_widths(inner, samples, codes)
-        by = partition(codes, separate, widths)
+        by = partition(codes, separate, widths, sampler.design.counts)
         if not separate and is_concrete(sampler.design):
             by = by._replace(cells=cells_of(codes, sampler.design), in_clusters=sampler.design.clusters is not None)
         return self._replace(
@@ -85,6 +86,9 @@ class ByGroup(Wrapper):
             partition=resident(by) if statistic.vectorises and is_eager() else by,
             labels=self.labels and tuple(self.labels[i] for i in present),
         )
+
+    def row_keys(self, part: int) -> list[Any]:
+        return [self.partition.codes, *super().row_keys(part)]
 
     def one_part(self, samples: Samples, weights: Any = None) -> tuple[Estimator, Samples, Any]:
         return alone(self.inner, self.partition.largest(), samples, weights)

@@ -1,6 +1,6 @@
 """The scheme of `by` when none is given: Efron's draws inside each group."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,8 +14,12 @@ from jboot._random.rows import tally
 from jboot._sampling.design import Labels
 from jboot._sampling.sampler import Draw, Sampler
 from jboot._sampling.scheme import Observed, Scheme
+from jboot._schemes.counted import on_counts
 from jboot._schemes.stratified import stratified_sampler
 from jboot._tracing.tasks import Task
+
+_NAME = "Efron() in each group"
+_ALL_ALONE = "by puts every row in a group of its own, so nothing can vary. Use coarser labels."
 
 
 class PaddedSampler(Sampler):
@@ -33,13 +37,12 @@ class PaddedSampler(Sampler):
 class EachGroup(Scheme):
     """`Stratified` in law."""
 
+    _is_uniform: ClassVar[bool] = True
     _codes: np.ndarray  # a row that is to be omitted has −1
 
     def _prepare(self, observed: Observed) -> Sampler:
         # The groups keep their order, so that the lines are the estimator's.
         labels = Labels(codes := renumbered(observed.of_rows(self._codes, "by"))[1])
-        if len(labels.sizes) == observed.n:
-            raise ValueError("by puts every row in a group of its own, so nothing can vary. Use coarser labels.")
         buckets = partition(codes, True, padded_widths(np.asarray(labels.sizes))).buckets
         members = np.concatenate([bucket.rows.ravel() for bucket in buckets])  # the row at each place
         sizes = np.concatenate([bucket.sizes for bucket in buckets])
@@ -52,8 +55,15 @@ class EachGroup(Scheme):
         drawn = Task(_places, starts, bounds, width=buckets[-1].width)
         tasks = Task(_weights, drawn, places), Task(_rows, drawn, places, members)
         return PaddedSampler(
-            **vars(stratified_sampler("Efron() in each group", labels.as_strata(), *tasks)), draw_places=drawn
+            **vars(stratified_sampler(_NAME, labels.as_strata(), _ALL_ALONE, *tasks)), draw_places=drawn
         )
+
+    def _row_keys(self, observed: Observed) -> list[np.ndarray]:
+        return [observed.of_rows(self._codes, "by")]
+
+    def _on_counts(self, observed: Observed, counts: np.ndarray) -> Sampler:
+        design = Labels(renumbered(*self._row_keys(observed))[1]).as_strata(counts)
+        return on_counts(stratified_sampler(_NAME, design, _ALL_ALONE), design)
 
 
 def _places(starts: Rows, bounds: Rows, draw: Draw, *, width: int) -> Rows:

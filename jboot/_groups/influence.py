@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from jboot._core.gathers import take, take_rows, take_shared
-from jboot._core.numerics import float_dtype, ravel, safe_divide, safe_sqrt, unravel
+from jboot._core.numerics import ravel, safe_divide, safe_sqrt, unravel
 from jboot._core.types import EachWeights, Index, Matrix, PyTree, Seed, Vector
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
@@ -65,12 +65,16 @@ def _across_groups(estimator: ByGroup, samples: Samples, units: Vector, design: 
     return jnp.stack([safe_sqrt(squares) * unit, safe_divide(cubes, 6 * safe_sqrt(squares) ** 3)])
 
 
+def _design_of(group: Bucket, samples: Samples) -> Design:
+    return Design(group.width, counts=samples.counts and take(samples.own_weights()[0], group.rows))
+
+
 def _in_each_group(
     function: Callable[..., PyTree], estimator: ByGroup, samples: Samples, weights: EachWeights
 ) -> PyTree:
     """`function(estimator, samples, weights, designs)` of each group, as if it were the whole sample."""
     found = estimator.partition.with_rows_to_spare().map(
-        lambda group: function(*alone(estimator.inner, group, samples, weights), [Design(group.width)]), weights
+        lambda group: function(*alone(estimator.inner, group, samples, weights), [_design_of(group, samples)]), weights
     )
     return jax.tree.map(lambda values: _as_components(estimator, samples, values), found)
 
@@ -81,7 +85,7 @@ def _in_one_pass(
 ) -> tuple[Vector, Vector]:
     if estimator.partition.separate:
         return _in_each_group(functools.partial(gradient.delta_method, size=size), estimator, samples, units)
-    weights = units[0] if units else jnp.ones(designs[0].n_units, float_dtype())
+    weights = units[0] if units else designs[0].own_weights()
     found = gradient.for_each_component(Task(_across_groups, estimator, samples, weights, designs[0]), size)
     return _as_components(estimator, samples, found[:, 0].T), _as_components(estimator, samples, found[:, 1].T)
 
@@ -101,7 +105,7 @@ def _count_sums(estimator: ByGroup, samples: Samples, designs: Sequence[Design])
     if not estimator.partition.separate:
         return count_sums.dispatch(Estimator)(estimator, samples, designs)
     part, rows, _ = estimator.one_part(samples)
-    return count_sums(part, rows, [Design(rows.sizes[0])])
+    return count_sums(part, rows, [Design(rows.sizes[0], counts=rows.each_counts[0])])
 
 
 @errors_from_sums.register(ByGroup)
@@ -151,7 +155,7 @@ def _joined(estimator: ByGroup, samples: Samples, parts: list[Any]) -> tuple[Vec
 def _jackknife_acceleration(
     estimator: ByGroup, estimate: PyTree, samples: Samples, designs: Sequence[Design], seed: Seed, execution: Execution
 ) -> Vector:
-    if not estimator.partition.separate:
+    if not estimator.partition.separate or samples.counts:  # a table of counts has few rows to delete
         return deletion.jackknife_acceleration.dispatch(Estimator)(
             estimator, estimate, samples, designs, seed, execution
         )

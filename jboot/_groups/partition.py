@@ -75,12 +75,17 @@ class Partition(Record):
     lone: Array | None  # which groups have one row, if any has
     separate: bool = static()  # each group is resampled by itself
     fits_padded_draws: bool = static()  # it has the `padded_widths`
+    counts: Any = None  # that each row stands for
     cells: Any = None  # where the groups are not `separate`: how they meet the scheme's units and strata
     in_clusters: bool = static(default=False)  # whether those units are clusters
 
     @property
     def n_groups(self) -> int:
         return len(self.places)
+
+    def sizes(self) -> np.ndarray:
+        """The rows that each group stands for."""
+        return np.bincount(np.asarray(self.codes), self.counts).astype(int)
 
     def largest(self) -> Bucket:
         return jax.tree.map(lambda x: x[-1], self.buckets[-1])
@@ -137,7 +142,7 @@ def padded_widths(sizes: np.ndarray) -> np.ndarray:
     return widths
 
 
-def partition(codes: Any, separate: bool, widths: np.ndarray | None = None) -> Partition:
+def partition(codes: Any, separate: bool, widths: np.ndarray | None = None, counts: Any = None) -> Partition:
     """Each group goes in the narrowest bucket that holds it. By default there is one for each size."""
     sizes = np.bincount(codes).astype(np.int32)
     keys = codes.astype(np.min_scalar_type(len(sizes)))  # NumPy sorts up to 16 bits in linear time
@@ -150,15 +155,15 @@ def partition(codes: Any, separate: bool, widths: np.ndarray | None = None) -> P
         rows = order[starts[numbers, None] + np.arange(width, dtype=np.int32) % own[:, None]]
         buckets.append(Bucket(rows, own, numbers, int(own[0]), start))  # type: ignore[arg-type]
         start += rows.size
-    lone: Any = sizes == 1
+    lone: Any = (sizes if counts is None else np.bincount(codes, counts)) == 1
     places: Any = np.argsort(by_size).astype(np.int32)
-    fits_padded_draws = separate and np.array_equal(widths, padded_widths(sizes))
-    return Partition(tuple(buckets), places, codes, lone if lone.any() else None, separate, fits_padded_draws)
+    fits_padded_draws = separate and counts is None and np.array_equal(widths, padded_widths(sizes))
+    return Partition(tuple(buckets), places, codes, lone if lone.any() else None, separate, fits_padded_draws, counts)
 
 
 def alone(estimator: Estimator, group: Bucket, samples: Samples, weights: Any) -> tuple[Estimator, Samples, Any]:
     """The estimator, the sample and the weights that the group would have if there were no other."""
-    own = group.weights(weights[0] if weights else None)
+    own = group.weights(weights[0] if weights else samples.counts and samples.own_weights()[0])
     estimator = estimator.of_rows(group.rows).reseeded(
         functools.partial(derived_seed, group.numbers, purpose=Purpose.GROUP)
     )

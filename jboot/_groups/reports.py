@@ -18,10 +18,14 @@ from jboot._reductions.levels import Expansion
 from jboot._report.names import Names, as_text, checked_names, component_names, without_axes
 
 
+def _count_units(by: Partition) -> np.ndarray:
+    """Where rows have counts, they are the cells."""
+    return np.bincount(np.asarray(by.cells.groups)[np.asarray(by.cells.substrata)], by.counts).astype(int)
+
+
 def _of_domains(by: Partition, pooled: Expansion) -> Expansion:
     """Where the scheme draws on the whole sample, a group counts only the units in which it has rows."""
-    owners = np.asarray(by.cells.groups)
-    n_units, n_strata = np.bincount(owners[np.asarray(by.cells.substrata)]), np.bincount(owners)
+    n_units, n_strata = _count_units(by), np.bincount(np.asarray(by.cells.groups))
     freedom = np.clip(n_units - (n_strata if by.in_clusters else 1), 1, pooled.freedom)
     # A pooled factor of 1 says that the weights are rescaled already.
     factor = np.maximum(expansion_for(freedom, freedom + 1).factor * (pooled.factor > 1), pooled.factor)
@@ -31,7 +35,7 @@ def _of_domains(by: Partition, pooled: Expansion) -> Expansion:
 def with_groups(info: RunInfo, labels: tuple[Any, ...], by: Partition) -> RunInfo:
     """A group that is a bootstrap of its own has the corrections that it would have had alone."""
     pooled = info._replace(shortfall=1.0) if by.separate else info
-    sizes = np.bincount(np.asarray(by.codes))
+    sizes = by.sizes()
     info = pooled._replace(groups=labels, namer=_names_with_groups, pooled=pooled, n_rows=tuple(sizes.tolist()))
     if not by.separate:
         return info if by.cells is None else info._replace(expansion=_of_domains(by, cast(Expansion, info.expansion)))
@@ -69,7 +73,7 @@ def _chosen(labels: tuple[Any, ...], flags: Any) -> str:
 def _in_one_cluster(by: Partition) -> np.ndarray:
     if by.cells is None:
         return np.zeros(by.n_groups, bool)
-    return np.bincount(np.asarray(by.cells.groups)[np.asarray(by.cells.substrata)]) == 1
+    return _count_units(by) == 1
 
 
 def report_groups(

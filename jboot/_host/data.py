@@ -12,7 +12,7 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
 from jboot._inputs.containers import frame_columns, is_given_whole, is_pandas
 from jboot._inputs.data import Samples
-from jboot._inputs.loading import Loaded
+from jboot._inputs.loading import Loaded, kept_rows
 from jboot._inputs.text import NonNumeric, columns_of, is_non_numeric
 from jboot._inputs.untraced import for_numpy
 
@@ -121,7 +121,7 @@ def host_data(loaded: Loaded, by_rows: bool, as_frame: bool, pooled: bool = Fals
         for trees in (loaded.given, loaded.originals, loaded.samples.parts)
     )
     sizes = [len(jax.tree.leaves(original)[0]) for original in loaded.originals]
-    rows = [np.arange(n) if keep is None else np.flatnonzero(keep) for n, keep in zip(sizes, loaded.kept, strict=True)]
+    rows = [np.arange(n) if keep is None else kept_rows(keep) for n, keep in zip(sizes, loaded.kept, strict=True)]
     sources: dict[tuple[int, int], _Source] = {}
     for together in [range(len(flat))] if pooled else [[i] for i in range(len(flat))]:
         for place in range(len(given[together[0]])):

@@ -16,7 +16,7 @@ from jboot._reductions.diagnostics import diagnose, report_diagnostics, report_f
 from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.pvalues import null_pvalue
-from jboot._run.preparation import as_scheme, prepare
+from jboot._run.preparation import as_scheme, screened_job
 from jboot._run.reports import cause_of_failures
 from jboot._sampling.scheme import Scheme, check_scheme
 
@@ -97,7 +97,7 @@ def bootstrap_test(
             f"null must make data under the null hypothesis, but {null} only reweights the sample. "
             "Use schemes.Parametric, or jboot.bootstrap(...).pvalue(null)."
         )
-    run = prepare(seed, estimator, load(data), [as_scheme(null)], n_resamples)
+    run = screened_job(seed, estimator, load(data), [as_scheme(null)], n_resamples).assemble()
     observed, draws, run = run.perform(n_resamples)
     warn_of_nan(observed.value)
     rounding = 0.0 if observed.size is None else ULPS_OF_A_TIE * epsilon() * ravel(observed.size)

@@ -35,7 +35,7 @@ def _curvature(function: Callable[[Weights], Vector], weights: Weights, directio
 
 
 def _bias_term(estimator: Estimator, samples: Samples, i: Index) -> Outputs:
-    (ones,) = samples.ones()
+    (ones,) = samples.own_weights()
     toward_row = (lax.iota(jnp.int32, len(ones)) == i).astype(ones.dtype) - 1 / len(ones)
     return Outputs(summed=_curvature(lambda w: ravel(estimator(samples, [w])), ones, toward_row) / 2)
 
@@ -44,7 +44,7 @@ def _limits(estimator: Estimator, samples: Samples, bias: Vector, z: Vector, j: 
     def component(weights: Weights) -> Vector:
         return ravel(estimator(samples, [weights]))[j]
 
-    (ones,) = samples.ones()
+    (ones,) = samples.own_weights()
     (u,) = gradient_influence(estimator, samples, [ones], [Design(len(ones))], j)
     spread, a = spread_and_acceleration(u, ones)
     unit = magnitude(spread, axis=None)

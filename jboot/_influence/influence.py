@@ -25,7 +25,7 @@ from jboot._tracing.tasks import Task
 
 
 def _values(estimator: Estimator, samples: Samples, j: Index) -> list[Vector]:
-    u = gradient_influence(estimator, samples, samples.ones(), [Design(n) for n in samples.sizes], j)
+    u = gradient_influence(estimator, samples, samples.own_weights(), [Design(n) for n in samples.sizes], j)
     return [len(part) * part for part in u]
 
 

@@ -12,6 +12,7 @@ from jboot._core.tracing import require_concrete
 from jboot._core.types import PyTree
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows, named_leaves, rows_with_nan
+from jboot._inputs.identifiers import identifiers_in
 from jboot._inputs.options import describe
 from jboot._inputs.pairing import indexes_in, warn_if_reordered
 from jboot._inputs.precision import working_type
@@ -35,8 +36,8 @@ def _outline(batch: PyTree, read: set[str]) -> Any:
     return names, sorted(entry for entry in _layout(batch) if entry[0] in read)
 
 
-def checked_batches(batches: Any, features: Callable[[Any], Any]) -> Iterator[tuple[int, PyTree]]:
-    """Each batch that has rows, with its number, as NumPy arrays in the structure of the first."""
+def checked_batches(batches: Any, features: Callable[[Any], Any], clusters: Any = None) -> Iterator[tuple[int, PyTree]]:
+    """Each batch that has rows, with its number, as NumPy arrays in the structure of the first; and its ids."""
     if (
         not isinstance(batches, Iterable)
         or isinstance(batches, Mapping | np.ndarray | jax.Array)
@@ -75,7 +76,8 @@ def checked_batches(batches: Any, features: Callable[[Any], Any]) -> Iterator[tu
             _widened(leaves[name]) if shapes.get(name) == shape else np.full((n, *shape), np.nan)
             for name, shape in _layout(first)
         ]
-        yield number, jax.tree.unflatten(jax.tree.structure(first), columns)
+        ids = None if clusters is None else identifiers_in(clusters, given, n, label)
+        yield number, (jax.tree.unflatten(jax.tree.structure(first), columns), ids)
 
 
 class Blocks:

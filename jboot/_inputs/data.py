@@ -19,6 +19,7 @@ class Samples(Record):
 
     parts: tuple[PyTree, ...]
     independent: bool = static()
+    counts: tuple[Weights | None, ...] | None = None  # how many equal rows each stands for, if not one
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -33,10 +34,16 @@ class Samples(Record):
         return tuple(values) if self.independent else values[0]
 
     def holding(self, parts: Sequence[PyTree]) -> "Samples":
-        return Samples(tuple(parts), self.independent)
+        return Samples(tuple(parts), self.independent, self.counts)
 
-    def ones(self) -> tuple[Weights, ...]:
-        return tuple(jnp.ones(n, float_dtype()) for n in self.sizes)
+    @property
+    def each_counts(self) -> tuple[Weights | None, ...]:
+        return self.counts or (None,) * len(self.parts)
+
+    def own_weights(self) -> tuple[Weights, ...]:
+        """Those that the samples themselves have."""
+        pairs = zip(self.sizes, self.each_counts, strict=True)
+        return tuple(jnp.ones(n, float_dtype()) if x is None else jnp.asarray(x, float_dtype()) for n, x in pairs)
 
 
 def resident(arrays: PyTree) -> PyTree:

@@ -91,7 +91,7 @@ def _keeping(coded: Coded, levels: Any) -> Coded:
     return Coded(places[coded.codes], [coded.levels[i] for i in levels])
 
 
-def _places(values: np.ndarray) -> np.ndarray | None:
+def places_in_table(values: np.ndarray) -> np.ndarray | None:
     """Each number's place in a table, if they suit one."""
     if not values.size or values.dtype.kind not in "iuf":
         return None
@@ -127,7 +127,7 @@ def factorise(labels: Any, name: str, *, typed: bool = False) -> Coded:
                 f"{name} must hold hashable values, such as numbers, text or tuples, but got {describe(labels)}."
             ) from None
         return _keeping(coded, [i for i, level in enumerate(coded.levels) if not is_missing(level)])
-    if (places := _places(values)) is not None:
+    if (places := places_in_table(values)) is not None:
         return _factorise_by_table(values, places)
     distinct, first, codes = np.unique(values, return_index=True, return_inverse=True)
     order = np.argsort(first)

@@ -58,33 +58,58 @@ def _missing_values(label: str, gaps: np.ndarray, has_policy: bool) -> ValueErro
     )
 
 
+def kept_rows(keep: np.ndarray) -> np.ndarray:
+    if keep.dtype == bool:
+        return np.flatnonzero(keep)
+    return np.repeat(rows := np.flatnonzero(keep > 0), keep[rows])
+
+
 def keep_rows(tree: PyTree, keep: np.ndarray | None) -> PyTree:
+    """`keep` says how many times each row is to come, as flags or as numbers. None means once."""
     if keep is None:
         return tree
+    rows = kept_rows(keep)
 
     def kept(leaf: Any) -> Any:
-        if not (is_concrete(leaf) and _is_plain(leaf)):
-            return leaf[keep]
+        if not (is_concrete(leaf) and is_plain_array(leaf)):
+            return leaf[rows]
         is_split = isinstance(leaf, jax.Array) and leaf.sharding.num_devices > 1  # the rest may not divide evenly
         with jax.core.eval_context():
-            return (np.asarray(leaf) if is_split else in_place(leaf))[keep]
+            return (np.asarray(leaf) if is_split else in_place(leaf))[rows]
 
     return jax.tree.map(kept, tree)
 
 
-def _is_plain(leaf: Any) -> bool:
+def is_plain_array(leaf: Any) -> bool:
     return not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
+
+
+def column_of(given: Any, name: str, label: str, user: str) -> Any:
+    columns: Any = given if isinstance(given, Mapping) else frame_columns(given, label)
+    if columns is None and getattr(getattr(given, "dtype", None), "names", None):
+        columns = {field: given[field] for field in given.dtype.names}
+    if columns is None:
+        raise TypeError(
+            f"{user} names the column {name!r}, but {label} is not a data frame or a dict. Pass the column itself."
+        )
+    if name not in columns:
+        raise ValueError(f"{user} names the column {name!r}, but those of {label} are {list(columns)}.")
+    column = columns[name]
+    if isinstance(column, Categorical):
+        require_concrete(column, user)
+        return np.array([*column.levels, None], object)[np.asarray(column.codes)]
+    return column
 
 
 @dataclasses.dataclass(frozen=True)
 class Loaded:
-    """Each field has an entry for each sample. Only `samples` ever loses rows."""
+    """Each field has an entry for each sample. Only `samples` ever loses or repeats rows."""
 
     given: tuple[Any, ...]  # the caller's own objects
     originals: tuple[PyTree, ...]  # as arrays, with every digit
     names: tuple[str, ...]
     samples: Samples  # in JAX's precision
-    kept: tuple[np.ndarray | None, ...]  # which rows, or None for all
+    kept: tuple[np.ndarray | None, ...]  # as `keep_rows` takes it
     unusable: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)  # rows to omit, whatever they hold
     indexes: Mapping[int, Indexes] = dataclasses.field(default_factory=dict)  # of all that goes with a sample's rows
 
@@ -107,6 +132,19 @@ class Loaded:
             return self
         return dataclasses.replace(self, unusable={**self.unusable, sample: rows | self.unusable.get(sample, False)})
 
+    def keeping(self, again: Sequence[np.ndarray | None], counts: Sequence[np.ndarray | None] = ()) -> "Loaded":
+        """After `screen`: keeps each of the rows so many times, with these counts."""
+        kept = list(again)
+        for i, (before, now) in enumerate(zip(self.kept, again, strict=True)):
+            if before is not None and now is not None:
+                kept[i] = whole = np.zeros(len(before), now.dtype)
+                whole[before] = now
+            elif now is None:
+                kept[i] = before
+        own: Any = None if all(x is None for x in counts) else tuple(counts)
+        samples = Samples(tuple(map(keep_rows, self.samples.parts, again)), self.samples.independent, own)
+        return dataclasses.replace(self, samples=samples, kept=tuple(kept))
+
     def holding(self, originals: Sequence[PyTree]) -> "Loaded":
         for original, name in zip(originals, self.names, strict=True):
             check_rows(original, name, least=0)
@@ -115,21 +153,7 @@ class Loaded:
 
     def column(self, name: str, user: str, sample: int = 0) -> Any:
         """As the caller gave it."""
-        given, label = self.given[sample], self.names[sample]
-        columns: Any = given if isinstance(given, Mapping) else frame_columns(given, label)
-        if columns is None and getattr(getattr(given, "dtype", None), "names", None):
-            columns = {field: given[field] for field in given.dtype.names}
-        if columns is None:
-            raise TypeError(
-                f"{user} names the column {name!r}, but {label} is not a data frame or a dict. Pass the column itself."
-            )
-        if name not in columns:
-            raise ValueError(f"{user} names the column {name!r}, but those of {label} are {list(columns)}.")
-        column = columns[name]
-        if isinstance(column, Categorical):
-            require_concrete(column, user)
-            return np.array([*column.levels, None], object)[np.asarray(column.codes)]
-        return column
+        return column_of(self.given[sample], name, self.names[sample], user)
 
     def with_text(self, wanted: Callable[[NonNumeric], bool], known: Mapping[str, Any] | None = None) -> "Loaded":
         """Encodes columns, each with its namesakes in the other samples. `known` has levels to start from, by path."""
@@ -164,7 +188,7 @@ class Loaded:
             [match_columns(x, first, name, self.names[0]) for x, name in zip(self.originals, self.names, strict=True)]
         )
 
-    def screen(self, is_read: IsRead, nan_policy: str | None = None) -> "Loaded":
+    def screen(self, is_read: IsRead, nan_policy: str | None = None, least: int = 2) -> "Loaded":
         """Checks what is read for gaps. With no `nan_policy`, the caller offers none and a gap is an error."""
         kept: list[np.ndarray | None] = []
         i = 0
@@ -184,7 +208,7 @@ class Loaded:
         parts = list(map(keep_rows, self.samples.parts, kept))
         for part, name, keep in zip(parts, self.names, kept, strict=True):
             if keep is not None:
-                check_rows(part, f"{name}, without its rows of NaN,")
+                check_rows(part, f"{name}, without its rows of NaN,", least)
         originals = tuple(map(_ignoring_omitted, self.originals, kept))
         return dataclasses.replace(self, originals=originals, samples=self.samples.holding(parts), kept=tuple(kept))
 
@@ -195,7 +219,7 @@ class Loaded:
 
     def numbers(self) -> list[tuple[int, Any, Any]]:
         """The number of each numeric column, and its values before the cast and after it."""
-        pairs = enumerate(zip(columns_of(self.uncast), columns_of(self.samples), strict=True))
+        pairs = enumerate(zip(columns_of(self.uncast.parts), columns_of(self.samples.parts), strict=True))
         return [(i, original, column) for i, (original, column) in pairs if not is_non_numeric(column)]
 
     def warn_of_lost_digits(self, is_read: IsRead) -> bool:

@@ -76,6 +76,9 @@ def loses_digits(original: Any, narrowed: Any) -> bool:
         # The range of a few rows bounds the standard deviation from below, which clears most columns.
         worst, some = float(max(after.max(), -after.min())) * 2.0**-24 + 2.0**-126, after[:: max(1, len(after) // 32)]
         is_clear = some.max(axis=0) - some.min(axis=0) > worst / _TOLERATED * math.sqrt(2 * len(after))
+        if not is_clear.all() and len(after) > _ROWS_EXAMINED:  # and so do the squares of some more
+            some = after[:: len(after) // _ROWS_EXAMINED]
+            is_clear |= some.std(axis=0, dtype=float) * math.sqrt(len(some) / len(after)) > worst / _TOLERATED
         doubtful = () if is_clear.all() else np.flatnonzero(~is_clear)
         return any(_column_loses_digits(before[:, j], after[:, j]) for j in doubtful)
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jboot._core.alerts import warn
 from jboot._core.tracing import in_place, is_concrete
 from jboot._core.types import Weights
 from jboot._inputs.labels import check_length
@@ -15,23 +16,35 @@ from jboot._inputs.pairing import index_of
 from jboot._inputs.precision import as_floats
 
 
-def _one_for_each_sample(given: Any, loaded: Loaded) -> list[tuple[str, Any]]:
+def one_for_each_sample(given: Any, loaded: Loaded, name: str) -> list[tuple[str, Any]]:
+    """An argument that goes with the rows, as the caller gave it for each sample, and what to call it there."""
     count = len(loaded.given)
     if not loaded.samples.independent or isinstance(given, str):
-        return [("sample_weight", given)] * count
-    if not isinstance(given, tuple | list) or len(given) != count:
+        named = [(name, given)] * count
+    elif not isinstance(given, tuple | list) or len(given) != count:
         raise ValueError(
-            f"With independent=True, sample_weight must be the name of a column, or a tuple with an entry for each "
+            f"With independent=True, {name} must be the name of a column, or a tuple with an entry for each "
             f"of the {count} samples, but got {describe(given)}."
         )
-    return [(f"sample_weight[{i}]", own) for i, own in enumerate(given)]
+    else:
+        named = [(f"{name}[{i}]", own) for i, own in enumerate(given)]
+    return [(label, loaded.column(x, label, i) if isinstance(x, str) else x) for i, (label, x) in enumerate(named)]
+
+
+def warn_of_frequencies(given: Any, loaded: Loaded) -> None:
+    for name, own in one_for_each_sample(given, loaded, "sample_weight"):
+        dtype = own.dtype if isinstance(own, jax.Array) else np.asarray(own).dtype if is_concrete(own) else None
+        if dtype is not None and dtype.kind in "iu":
+            warn(
+                f"{name} holds integers. If they say how many equal rows each row stands for, pass them as counts: "
+                "as sampling weights they give far too large an error. If they are sampling weights, pass floats."
+            )
 
 
 def read_sample_weight(given: Any, loaded: Loaded, omits: bool) -> tuple[tuple[Weights, ...], Loaded]:
     """A vector for each sample. If the caller `omits` gaps, a row whose weight is missing is one."""
-    vectors = []
-    for i, ((name, own), n) in enumerate(zip(_one_for_each_sample(given, loaded), loaded.samples.sizes, strict=True)):
-        own = loaded.column(own, name, i) if isinstance(own, str) else own
+    vectors, named = [], one_for_each_sample(given, loaded, "sample_weight")
+    for i, ((name, own), n) in enumerate(zip(named, loaded.samples.sizes, strict=True)):
         vector = as_floats(np.ones(n) if own is None else own, name)
         if vector.ndim != 1:
             raise ValueError(f"{name} must hold one number for each row, but has the shape {vector.shape}.")

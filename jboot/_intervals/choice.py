@@ -114,7 +114,9 @@ def _checked(method: IntervalMethod, expand: bool, expansion: Expansion | None, 
         names = ", ".join(name for name, other in METHODS.items() if other.expands == "if asked")
         raise ValueError(f"expand=True applies to {names}, but the method is {method.name!r}.")
     if expand and expansion is None:
-        raise ValueError("expand=True needs the sample's size, which from_replicates does not know.")
+        raise ValueError(
+            "expand=True needs the sample's size, which from_replicates and a stream of clusters do not know."
+        )
     return Choice(method, expansion if expand else None, request)
 
 

@@ -22,7 +22,7 @@ from jboot._intervals.method import Request
 from jboot._intervals.studentized import STUDENTIZED
 from jboot._reductions.comparisons import PairErrors
 from jboot._reductions.distribution import Distribution
-from jboot._run.linear_errors import influence_values, lengths, on_resamples_of
+from jboot._run.linear_errors import for_all_units, influence_values, lengths, on_resamples_of
 from jboot._run.passes import Passes
 from jboot._run.run import Run
 from jboot._tracing.tasks import Task, compiled
@@ -43,7 +43,7 @@ def _route(passes: Passes) -> str | None:
         return "exact" if info.default.if_cheap and is_few else None
     if is_few or (passes.n_sums() or np.inf) <= _MOST_SUMS:
         return "exact"
-    return "linear" if passes.n_components * np.sum(info.n_units) <= _MOST_INFLUENCE_VALUES else None
+    return "linear" if passes.n_components * run.n_units <= _MOST_INFLUENCE_VALUES else None
 
 
 def choose_route(passes: Passes, studentize: Any) -> str | None:
@@ -72,7 +72,9 @@ def _influences(passes: Passes, run: Run) -> list[Matrix]:
 
 def _linear_pass(passes: Passes, run: Run) -> tuple[Vector, Matrix]:
     influences = passes.once(_influences)
-    return lengths(influences), on_resamples_of(run, influences, passes.n_resamples, passes.execution)
+    return lengths(for_all_units(run, influences)), on_resamples_of(
+        run, influences, passes.n_resamples, passes.execution
+    )
 
 
 def _with_linear_errors(found: Distribution, passes: Passes, request: Request) -> Distribution:
@@ -119,11 +121,11 @@ def errors_of_pairs(passes: Passes, route: str | None, of_differences: Callable[
             jnp.hypot(*(cast(Vector, found.std_error)[x] for x in (first, second))), Task(_of_independent, found.inner)
         )
     is_usable = _route(passes) is not None and not run.sampler.makes_data
-    if is_usable and k * (k - 1) // 2 > _FEW_COMPONENTS and k * np.sum(passes.info.n_units) <= _MOST_INFLUENCE_VALUES:
+    if is_usable and k * (k - 1) // 2 > _FEW_COMPONENTS and k * run.n_units <= _MOST_INFLUENCE_VALUES:
         influences, quiet = passes.once(_influences), dataclasses.replace(passes.execution, progress=False)
         task = Task(
             _of_differences, run._replace(estimator=None), influences, count=passes.n_resamples, execution=quiet
         )
-        return PairErrors(_distances(influences), task)
+        return PairErrors(_distances(for_all_units(run, influences)), task)
     found = with_errors(of_differences(), "exact")
     return PairErrors(cast(Vector, found.std_error), Task(_looked_up, found.inner))

@@ -93,12 +93,12 @@ def as_model(fit: Any, loss: Any, seed: Seed, has_loss: bool = True) -> Model:
 
 
 def _leaves_read(model: Model, samples: Samples) -> list[bool]:
-    *by_fit, reads_weights = inputs_read(jax.make_jaxpr(model.fitted_arrays)(samples.data, *samples.ones()))
+    *by_fit, reads_weights = inputs_read(jax.make_jaxpr(model.fitted_arrays)(samples.data, *samples.own_weights()))
     if any(by_fit) and not reads_weights:
         raise ValueError("fit never reads its weights, so every resample would give the same model. Use them.")
     if model.loss is None:
         return by_fit
-    return inputs_read(jax.make_jaxpr(model.refitted_losses)(samples.data, *samples.ones()))[:-1]
+    return inputs_read(jax.make_jaxpr(model.refitted_losses)(samples.data, *samples.own_weights()))[:-1]
 
 
 def _fitted(model: Model, data: PyTree, weights: Weights) -> PyTree:

@@ -43,9 +43,18 @@ def _thresholds_of_a_word(mean: float) -> np.ndarray:
 
 @Twin
 def _packed_counts(
-    seed: Seed, b: Array, thresholds: Array, first_word: Array, *, size: int, dtype: Any, spare: int, per_word: int
+    seed: Seed,
+    b: Array,
+    thresholds: Array,
+    first_word: Array,
+    wanted: Array,
+    *,
+    size: int,
+    dtype: Any,
+    spare: int,
+    per_word: int,
 ) -> Vector:
-    """Independent Poisson counts, and then up to `spare` uniform draws that bring their total to `size`.
+    """Independent Poisson counts, and then up to `spare` uniform draws that bring their total to `wanted`.
 
     One word draws the total of eight rows, as that many set bits. Three more each split every set in two at
     random, which gives the eight counts as nibbles. A count of 16 would overflow, about once in 5e13 rows.
@@ -63,15 +72,15 @@ def _packed_counts(
         packed = jnp.where(position == size // 8, packed & U32(16 ** (size % 8) - 1), packed)
     if spare:
         by_byte = (packed & U32(0x0F0F0F0F)) + ((packed >> 4) & U32(0x0F0F0F0F))
-        missing = size - ((by_byte * U32(0x01010101)) >> 24).astype(jnp.int32).sum(dtype=jnp.int32)
+        missing = wanted[0] - ((by_byte * U32(0x01010101)) >> 24).astype(jnp.int32).sum(dtype=jnp.int32)
         rows = portable_indices(seed, b[0], spare, size, per_word, stream=2)
         ones = jnp.where(lax.iota(jnp.int32, spare) < missing, U32(1) << (4 * (rows & 7)).astype(U32), U32(0))
         packed = packed.at[rows >> 3].add(ones, mode="promise_in_bounds", wrap_negative_indices=False)
     return unpack(packed, 4, size, dtype)
 
 
-def _packed(seed: Seed, b: Index, n: int, mean: float, first_word: Any = 0, spare: int = 0) -> Vector:
-    operands = (seed, as_int32(b), _thresholds_of_a_word(mean), as_int32(first_word))
+def _packed(seed: Seed, b: Index, n: int, mean: float, first_word: Any = 0, spare: int = 0, total: Any = 0) -> Vector:
+    operands = (seed, as_int32(b), _thresholds_of_a_word(mean), as_int32(first_word), as_int32(total))
     return _packed_counts(*operands, size=n, dtype=float_dtype(), spare=spare, per_word=indices_per_word(n))
 
 
@@ -92,6 +101,12 @@ def _counted_indices(seed: Seed, b: Array, *, size: int, dtype: Any, count: int,
     return portable_tally(portable_indices(seed, b[0], count, size, per_word), size, dtype)
 
 
+def counts_near_one(seed: Seed, b: Index, n: int, total: Any, variance: float) -> Weights:
+    """How many of `total` uniform draws fall on each of n rows, for a total of mean n and at most this variance."""
+    margin = _MARGIN * math.sqrt(n + variance)
+    return _packed(seed, b, n, 1 - margin / n, spare=math.ceil(2 * margin), total=total)
+
+
 def multinomial_counts(seed: Seed, b: Index, n: int, count: int) -> Weights:
     """How many of `count` uniform draws fall on each of n rows. With n draws, these are Efron's weights.
 
@@ -99,6 +114,5 @@ def multinomial_counts(seed: Seed, b: Index, n: int, count: int) -> Weights:
     is beyond mending at most twice in 10⁹ resamples, which then keep a total that is a few off n.
     """
     if count == n >= PACKED_FROM:
-        margin = _MARGIN * math.sqrt(n)
-        return _packed(seed, b, n, 1 - margin / n, spare=math.ceil(2 * margin))
+        return counts_near_one(seed, b, n, n, 0)
     return _counted_indices(seed, as_int32(b), size=n, dtype=float_dtype(), count=count, per_word=indices_per_word(n))

@@ -35,6 +35,8 @@ class Purpose(enum.IntEnum):
     ON_SAMPLE = 7
     GROUP = 8
     OTHER_ESTIMATES = 9
+    COUNTS = 10  # one of the parts of a draw on counted rows
+    IDENTIFIERS = 11
 
 
 @jax.jit

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jboot._core.namespace import namespace
 from jboot._core.numerics import epsilon, float_dtype
 from jboot._core.types import Index, Seed, Vector
 from jboot._random.threefry import U32, portable_words, words
@@ -51,23 +52,37 @@ def exponentials(seed: Seed, b: Index, count: int, stream: Any = 0) -> Vector:
     return -jnp.log(uniforms(seed, b, count, stream))
 
 
-def normals(seed: Seed, b: Index, count: int, stream: Any = 0) -> Vector:
-    least = float(np.finfo(float_dtype()).epsneg) - 1
-    return math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * uniforms(seed, b, count, stream) - 1, least))
+def normals(seed: Seed, b: Index, count: int, stream: Any = 0, dtype: Any = None) -> Vector:
+    least = float(np.finfo(dtype or float_dtype()).epsneg) - 1
+    return math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * uniforms(seed, b, count, stream, dtype) - 1, least))
 
 
-def log_gammas(seed: Seed, b: Index, count: int, shape: float) -> Vector:
-    """Logarithms of gamma variates, which for a small shape would underflow (Marsaglia and Tsang 2000)."""
-    d = (shape + 1 if shape < 1 else shape) - 1 / 3
+def _log_cubes(seed: Seed, b: Index, count: int, d: Any, dtype: Any = None) -> Vector:
+    """log(G / d) for gamma variates G of shape d + 1/3, which is at least 1 (Marsaglia and Tsang 2000)."""
 
     def propose(attempt: Array, accepted: Vector) -> Vector:
-        normal = normals(seed, b, count, 2 * attempt + 1)
-        log_cube = 3 * jnp.log1p(normal / math.sqrt(9 * d))  # NaN, and so refused, below zero
+        normal = normals(seed, b, count, 2 * attempt + 1, dtype)
+        log_cube = 3 * jnp.log1p(normal / (9 * d) ** 0.5)  # NaN, and so refused, below zero
         slack = normal**2 / 2 + d * (log_cube - jnp.expm1(log_cube))
-        return jnp.where(-exponentials(seed, b, count, 2 * attempt + 2) < slack, log_cube, accepted)
+        return jnp.where(jnp.log(uniforms(seed, b, count, 2 * attempt + 2, dtype)) < slack, log_cube, accepted)
 
-    logs = lax.fori_loop(0, _GAMMA_PROPOSALS, propose, jnp.zeros(count, float_dtype())) + math.log(d)
-    return logs - exponentials(seed, b, count) / shape if shape < 1 else logs
+    return lax.fori_loop(0, _GAMMA_PROPOSALS, propose, jnp.zeros(count, dtype or float_dtype()))
+
+
+def log_gammas(seed: Seed, b: Index, count: int, shape: Any) -> Vector:
+    """Logarithms of gamma variates, which for a small shape would underflow. `shape` may be one for each."""
+    xp = namespace(shape)
+    d = (shape + (shape < 1) * 1.0) - 1 / 3
+    logs = _log_cubes(seed, b, count, d) + (math.log(d) if isinstance(d, float) else xp.log(d))
+    if isinstance(shape, float) and shape >= 1:
+        return logs
+    return logs - jnp.where(shape < 1, exponentials(seed, b, count) / shape, 0)
+
+
+def gamma_excesses(seed: Seed, b: Index, shapes: Vector) -> Vector:
+    """Gamma variates less their shapes, which are at least 1. So they keep their digits, however large those are."""
+    d = shapes - 1 / 3
+    return d * jnp.expm1(_log_cubes(seed, b, len(shapes), d, shapes.dtype)) - 1 / 3
 
 
 def poissons(seed: Seed, b: Index, means: Vector) -> Vector:

@@ -1,5 +1,6 @@
 """The table that `Result.summary` returns."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from jboot._core.numerics import epsilon, ravel_on_host
@@ -11,9 +12,9 @@ _NUMBERS = ("estimate", "bias", "std_error", "low", "high")
 
 
 class Summary(Tabular):
-    def __init__(self, names: list[str], columns: dict[str, list[Any]], title: str, n_omitted: int) -> None:
+    def __init__(self, names: list[str], columns: dict[str, list[Any]], title: str, remarks: Sequence[str]) -> None:
         self._rounding, self._names = 4 * epsilon(), names
-        self._columns, self._title, self._n_omitted = columns, title, n_omitted
+        self._columns, self._title, self._remarks = columns, title, remarks
 
     def to_dict(self) -> dict[str, list[Any]]:
         """The columns group (with `by`), name, estimate, bias, std_error, low, high and n_failed, unrounded."""
@@ -31,11 +32,7 @@ class Summary(Tabular):
 
         rows = [None if i is None else row(i) for i in shown_rows(count)]
         notes = [f"{count:,} components in all: to_dict() has every one."] if None in rows else []
-        if self._n_omitted:
-            notes.append(
-                f"{self._n_omitted:,} {'row' if self._n_omitted == 1 else 'rows'} with missing values omitted."
-            )
-        return Table(self._title, ["name", *_NUMBERS, *failures], rows, notes)
+        return Table(self._title, ["name", *_NUMBERS, *failures], rows, [*notes, *self._remarks])
 
 
 def summarise(
@@ -45,8 +42,8 @@ def summarise(
     n_resamples: int,
     level: float,
     method: str,
-    n_omitted: int,
+    remarks: Sequence[str],
 ) -> Summary:
     values = {name: ravel_on_host(tree).tolist() for name, tree in columns.items()}
     title = f"{scheme}, {n_resamples:,} resamples, {100 * float(level):.6g}% {method} interval"
-    return Summary(names.printed, names.columns | values, title, n_omitted)
+    return Summary(names.printed, names.columns | values, title, remarks)

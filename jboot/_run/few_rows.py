@@ -56,19 +56,21 @@ def _suspects(replicates: np.ndarray, tolerance: np.ndarray, has_atoms: bool, is
     return np.flatnonzero(flags)[np.argsort(n_values[flags], kind="stable")]
 
 
-def _rests_on_few(influences: np.ndarray, rounding: float) -> bool:
-    values = np.sort(influences[np.isfinite(influences)].astype(float))
-    if len(values) < _LEAST_ROWS:
+def _rests_on_few(influences: np.ndarray, counts: np.ndarray, rounding: float) -> bool:
+    order = np.argsort(influences)
+    order = order[np.isfinite(influences[order])]
+    values, counts = influences[order].astype(float), counts[order]
+    if (total := counts.sum()) < _LEAST_ROWS:
         return False
     breaks = np.diff(values) > rounding * abs(values).max()
-    classes = np.append(0, np.cumsum(breaks))
-    is_rare, squares = np.bincount(classes)[classes] < _FEW, (values - np.median(values)) ** 2
-    return bool(0 < is_rare.sum() < _FEW and squares[is_rare].sum() > _THEIR_SHARE * squares.sum())
+    classes, median = np.append(0, np.cumsum(breaks)), values[np.searchsorted(np.cumsum(counts), total / 2)]
+    is_rare, squares = np.bincount(classes, counts)[classes] < _FEW, counts * (values - median) ** 2
+    return bool(0 < counts[is_rare].sum() < _FEW and squares[is_rare].sum() > _THEIR_SHARE * squares.sum())
 
 
 @compiled
 def _gradient(estimator: Estimator, samples: Samples, j: Any) -> Vector:
-    return jnp.concatenate(jax.grad(lambda weights: ravel(estimator(samples, weights))[j])(samples.ones()))
+    return jnp.concatenate(jax.grad(lambda weights: ravel(estimator(samples, weights))[j])(samples.own_weights()))
 
 
 def _influences(run: Run, estimate: PyTree, by_gradient: bool) -> Callable[[int], np.ndarray]:
@@ -84,9 +86,16 @@ def _influences(run: Run, estimate: PyTree, by_gradient: bool) -> Callable[[int]
 def _flags(passes: Passes, run: Run, suspects: tuple[int, ...]) -> np.ndarray:
     estimate, by_gradient = passes.distribution.estimate, passes.gradient() is Gradient.SMOOTH
     flags, influences = np.zeros(passes.n_components, bool), _influences(run, estimate, by_gradient)
+    pairs = zip(run.samples.sizes, run.samples.each_counts, strict=True)
+    counts = np.concatenate([np.ones(n) if own is None else own for n, own in pairs])
     with np.errstate(all="ignore"):
         for j in suspects:  # a jackknife's values are small differences, and so have fewer digits
-            flags[j] = _rests_on_few(influences(j), 64 * epsilon() if by_gradient else 0.02)
+            values = influences(j)
+            flags[j] = _rests_on_few(
+                values,
+                counts if len(counts) == len(values) else np.ones(len(values)),
+                64 * epsilon() if by_gradient else 0.02,
+            )
     return flags
 
 

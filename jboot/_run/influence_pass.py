@@ -42,7 +42,8 @@ def _units(run: Run, b: Index) -> list[Any]:
 
 def _gradient_at(run: Run, b: Index, *, size: int) -> tuple[Vector, Vector]:
     """The standard errors and accelerations of resample b − 1, and for b = 0 of the sample: one program for both."""
-    units = jax.tree.map(lambda w: jnp.where(b == 0, 1, w), _units(run, jnp.maximum(b - 1, 0)))
+    drawn = zip(run.samples.each_counts, _units(run, jnp.maximum(b - 1, 0)), strict=True)
+    units = [jax.tree.map(functools.partial(jnp.where, b == 0, 1 if own is None else own), w) for own, w in drawn]
     return delta_method(run.estimator, run.samples, units, run.designs, size)
 
 
@@ -132,7 +133,7 @@ def _estimate_and_errors(run: Run) -> tuple[Findings, tuple[Vector, Vector]]:
 
 def perform_with_errors(run: Run, count: int, info: RunInfo) -> tuple[Findings, PyTree, Run, Errors | None]:
     """As `Run.perform`. A large run whose default interval will want second sums takes them in the same pass."""
-    n_units = sum(design.n_units for design in run.designs)
+    n_units = run.n_units
     is_large = is_eager() and info.default.if_cheap and n_units * count >= _WORTH_ONE_PASS and n_units >= _LEAST_UNITS
     if not (
         is_large

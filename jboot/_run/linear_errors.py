@@ -6,7 +6,7 @@ That takes two columns of sums for each component, and is exact for a linear sta
 import jax.numpy as jnp
 
 from jboot._core.namespace import namespace
-from jboot._core.numerics import float_dtype, magnitude, rescaled, safe_divide, safe_sqrt
+from jboot._core.numerics import magnitude, rescaled, safe_divide, safe_sqrt
 from jboot._core.types import Index, Matrix, Vector
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
@@ -20,8 +20,8 @@ from jboot._tracing.tasks import Task
 
 
 def _influence_of(run: Run, j: Index) -> list[Vector]:
-    ones = [jnp.ones(design.n_units, float_dtype()) for design in run.designs]
-    return gradient_influence(run.estimator, run.samples, ones, run.designs, j)
+    own = [design.own_weights() for design in run.designs]
+    return gradient_influence(run.estimator, run.samples, own, run.designs, j)
 
 
 def influence_values(run: Run, size: int) -> list[Matrix]:
@@ -41,6 +41,12 @@ def _errors_at(run: Run, influences: list[Matrix], b: Index) -> Vector:
 
 def on_resamples_of(run: Run, influences: list[Matrix], count: int, execution: Execution) -> Matrix:
     return map_resamples(Task(_errors_at, run._replace(estimator=None), influences), count, execution)
+
+
+def for_all_units(run: Run, influences: list[Matrix]) -> list[Matrix]:
+    """With each square counted as often as its row."""
+    pairs = zip(influences, run.samples.each_counts, strict=True)
+    return [u if counts is None else u * counts.astype(u.dtype)[None] ** 0.5 for u, counts in pairs]
 
 
 @reduction

@@ -30,8 +30,10 @@ def _expand(counts: Vector, total: int) -> Rows:
     return repeat(lax.iota(jnp.int32, len(counts)), jnp.round(counts), total)
 
 
-def _inner_weights(sampler: Sampler, weights: Weights, draw: Draw) -> Weights:
+def inner_weights(sampler: Sampler, weights: Weights, draw: Draw) -> Weights:
     """Efron's draws in proportion to the weights, inside strata and over clusters."""
+    if sampler.draw_inner is not None:
+        return sampler.draw_inner(weights, draw)
     design = sampler.design
     units, size = design.unit_weights(weights), design.n_units
     if design.strata is not None:
@@ -48,7 +50,7 @@ def _inner_weights(sampler: Sampler, weights: Weights, draw: Draw) -> Weights:
 
 def _inner_replicate(run: Run, weights: Sequence[Weights], seed: Seed, b: Index) -> Vector:
     named = draws(seed, b, len(weights), run.samples.independent)
-    return ravel(run.estimator(run.samples, list(map(_inner_weights, run.samplers, weights, named)), b))
+    return ravel(run.estimator(run.samples, list(map(inner_weights, run.samplers, weights, named)), b))
 
 
 def _inner_bootstrap(run: Run, b: Index, n_inner: int) -> tuple[Vector, Matrix, float]:

@@ -1,6 +1,7 @@
 """The passes that a result makes over its resamples again, for what the replicates alone do not tell."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, cast
 
@@ -16,6 +17,7 @@ from jboot._estimator.estimator import Estimator
 from jboot._estimator.gradient import NO_GRADIENT, all_finite, delta_method
 from jboot._estimator.info import RunInfo
 from jboot._estimator.inspection import Gradient, checked_estimator
+from jboot._estimator.proofs import takes_counts
 from jboot._estimator.statistic import as_estimator, at_other_keys
 from jboot._inputs.data import Samples
 from jboot._reductions.distribution import Distribution
@@ -31,12 +33,14 @@ _delta_method = compiled(delta_method)
 
 
 def _excess_weights(run: Run, b: Index) -> Outputs:
-    return Outputs(summed=[w - 1 for w in run.weights(b)])  # a sum near zero keeps its digits
+    return Outputs(
+        summed=list(map(operator.sub, run.weights(b), run.samples.own_weights()))
+    )  # a sum near zero keeps its digits
 
 
 @compiled
 def _at_weights(run: Run, excess: list[Weights], count: float) -> PyTree:
-    return run.estimator(run.samples, [1 + total / count for total in excess])
+    return run.estimator(run.samples, [w + x / count for w, x in zip(run.samples.own_weights(), excess, strict=True)])
 
 
 class Passes(NamedTuple):
@@ -208,6 +212,11 @@ def _std_error_estimator(run: Run, std_error: Any) -> tuple[Estimator, Samples]:
         run.estimator.statistic,
         run.estimator.wrap_std_error(as_estimator(std_error, "std_error", run.seed)),
     )
+    if run.samples.counts and not takes_counts(function, run.samples, run.samples.counts):
+        raise ValueError(
+            "With counts or compress, std_error must read the rows only through weighted sums: write weights.sum() "
+            "for len(x). Or use std_error='influence', or repeat the rows."
+        )
     function = function.prepared(own.values_of(run.samples), run.samplers, [None] * len(run.samplers))
     function, samples = function.statistic.bound_as_std_error(function, own, run.samples)
     found = function.inspection(samples)

@@ -9,7 +9,7 @@ import numpy as np
 
 from jboot._core.alerts import PrecisionWarning, warn
 from jboot._core.numerics import float_dtype, ravel_on_host
-from jboot._core.tracing import is_eager
+from jboot._core.tracing import is_concrete, is_eager
 from jboot._driver.plan import Execution
 from jboot._estimator.inspection import Inspection
 from jboot._estimator.statistic import as_estimator
@@ -17,10 +17,11 @@ from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import IsRead, Loaded
 from jboot._inputs.precision import cast_could_matter, sums_could_wrap, widen
 from jboot._run.run import Run
-from jboot._sampling.scheme import Observed
+from jboot._sampling.scheme import Observed, sampler_for
 from jboot._schemes.exchangeable import Efron
 
 _RESAMPLES = 16
+_MOST_COUNTED = 2**22  # past this many rows, rounding may be a share of a standard error
 _TOLERATED = 0.1  # standard errors
 _NOISE_RATIO = 1e7  # rounding is 5e8 times coarser in 32 bits, so a spread that grows this much was rounding
 
@@ -63,10 +64,13 @@ def check_precision(run: Run, loaded: Loaded, found: Inspection) -> None:
     if float_dtype() != np.float32 or not is_eager() or not found.repeats_in_64_bits:
         return
     read = [(before, after) for i, before, after in loaded.numbers() if found.is_read(i)]
-    if not (cast_could_matter(read) or (found.multiplies_integers and any(sums_could_wrap(x) for _, x in read))):
+    could_wrap = found.multiplies_integers and any(sums_could_wrap(x) for _, x in read)
+    is_vast = any(x is not None and x.sum() > _MOST_COUNTED for x in loaded.samples.each_counts)
+    if not (cast_could_matter(read) or could_wrap or (is_vast and is_concrete(run))):
         return
     if not (run.samplers and all(sampler.is_efron for sampler in run.samplers)):
-        samplers = tuple(Efron()._prepare(Observed(n)) for n in loaded.samples.sizes)
+        pairs = zip(loaded.samples.sizes, loaded.samples.each_counts, strict=True)
+        samplers = tuple(sampler_for(Efron(), Observed(n), counts) for n, counts in pairs)
         run = Run(as_seed(0), loaded.samples, samplers, run.estimator)
     try:
         narrow = _values(run)

@@ -2,11 +2,12 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 
 from jboot._core.alerts import warn
+from jboot._core.numerics import count_rows
 from jboot._core.types import Seed
 from jboot._estimator.estimator import Estimator
 from jboot._estimator.inspection import Inspection, checked_estimator
@@ -17,7 +18,7 @@ from jboot._inputs.text import NonNumeric, columns_of
 from jboot._run.precision_check import check_precision
 from jboot._run.run import Run
 from jboot._sampling.sampler import Sampler
-from jboot._sampling.scheme import Observed, Scheme, check_scheme
+from jboot._sampling.scheme import Observed, Scheme, check_scheme, sampler_for
 from jboot._schemes.exchangeable import Efron
 from jboot._tracing.reads import lazily_read
 
@@ -40,25 +41,34 @@ def as_schemes(scheme: Any, n_samples: int, independent: bool) -> list[Scheme]:
     return list(map(as_scheme, scheme))
 
 
+def _observed(loaded: Loaded, i: int, n_resamples: int, is_read: IsRead) -> Observed:
+    parts = loaded.samples.parts
+
+    def columns() -> dict[int, Any]:
+        first = sum(len(columns_of(part)) for part in parts[:i])
+        read = ((j, x) for j, x in enumerate(columns_of(parts[i])) if type(x) is not NonNumeric and is_read(first + j))
+        return {j: jax.tree.leaves(x)[0] for j, x in read}
+
+    column = functools.partial(loaded.column, sample=i)
+    return Observed(count_rows(parts[i]), n_resamples, parts[i], loaded.kept[i], column, columns)
+
+
 def _samplers(loaded: Loaded, schemes: Sequence[Scheme], n_resamples: int, is_read: IsRead) -> tuple[Sampler, ...]:
-    prepared, first = [], 0
-    for i, (scheme, part, keep) in enumerate(zip(schemes, loaded.samples.parts, loaded.kept, strict=True)):
-        own = columns_of(part)
-
-        def columns(own: list[Any] = own, first: int = first) -> dict[int, Any]:
-            read = ((j, x) for j, x in enumerate(own) if type(x) is not NonNumeric and is_read(first + j))
-            return {j: jax.tree.leaves(x)[0] for j, x in read}
-
-        loaded, column = loaded.pairing(scheme._indexes, i), functools.partial(loaded.column, sample=i)
-        prepared.append(scheme._prepare(Observed(loaded.samples.sizes[i], n_resamples, part, keep, column, columns)))
-        first += len(own)
+    prepared = []
+    for i, (scheme, counts) in enumerate(zip(schemes, loaded.samples.each_counts, strict=True)):
+        loaded = loaded.pairing(scheme._indexes, i)
+        prepared.append(sampler_for(scheme, _observed(loaded, i, n_resamples, is_read), counts))
     if len({sampler.rate for sampler in prepared}) > 1:
         raise ValueError("The samples' schemes must have the same rate, since one scale serves them all.")
     return tuple(prepared)
 
 
 def _screened(
-    loaded: Loaded, inspect: Callable[[Loaded], Inspection], schemes: Sequence[Scheme], nan_policy: str | None
+    loaded: Loaded,
+    inspect: Callable[[Loaded], Inspection],
+    schemes: Sequence[Scheme],
+    nan_policy: str | None,
+    least: int = 2,
 ) -> tuple[Loaded, Inspection, IsRead]:
     """The data with the text encoded and the gaps dealt with, in the columns that a function or a scheme reads."""
 
@@ -70,7 +80,7 @@ def _screened(
     def is_read(i: int) -> bool:
         return found.is_read(i) or by_scheme(i)
 
-    return loaded.screen(is_read, nan_policy), found, is_read
+    return loaded.screen(is_read, nan_policy, least), found, is_read
 
 
 def prepare_draws(
@@ -107,24 +117,45 @@ def _in_a_form_that_fits(estimator: Estimator, samplers: Sequence[Sampler]) -> E
     return estimator
 
 
-def prepare(
+class Job(NamedTuple):
+    """A run whose rows have been screened. They may still be merged or repeated."""
+
+    seed: Seed
+    estimator: Estimator
+    loaded: Loaded
+    schemes: Sequence[Scheme]
+    n_resamples: int
+    found: Inspection
+    is_read: IsRead  # by the estimator or a scheme
+
+    def observed(self, i: int) -> Observed:
+        return _observed(self.loaded, i, self.n_resamples, self.found.is_read)
+
+    def assemble(self) -> Run:
+        """The schemes see the rows, and the estimator is then fitted to both."""
+        seed, estimator, loaded, schemes, n_resamples, found, is_read = self
+        samplers = _samplers(loaded, schemes, n_resamples, found.is_read)
+        estimator = _in_a_form_that_fits(estimator.prepared(loaded.samples, samplers, loaded.kept), samplers)
+        by_rows = not any(sampler.reads_values for sampler in samplers)
+        estimator, samples = estimator.bound_to(loaded, by_rows)
+        estimator = checked_estimator(estimator, found, loaded.samples, not any(s.makes_data for s in samplers))
+        run = Run(seed, resident(samples), samplers, estimator)
+        _check_digits(run, loaded, found, is_read, by_rows)
+        return run
+
+
+def screened_job(
     seed: Seed,
     estimator: Estimator,
     loaded: Loaded,
     schemes: Sequence[Scheme],
     n_resamples: int,
     nan_policy: str | None = None,
-) -> Run:
-    """What is read decides which rows are kept. The schemes see those, and the estimator is then fitted to both."""
-    loaded, found, is_read = _screened(loaded, functools.partial(_inspection, estimator), schemes, nan_policy)
-    samplers = _samplers(loaded, schemes, n_resamples, found.is_read)
-    estimator = _in_a_form_that_fits(estimator.prepared(loaded.samples, samplers, loaded.kept), samplers)
-    by_rows = not any(sampler.reads_values for sampler in samplers)
-    estimator, samples = estimator.bound_to(loaded, by_rows)
-    estimator = checked_estimator(estimator, found, loaded.samples, not any(s.makes_data for s in samplers))
-    run = Run(seed, resident(samples), samplers, estimator)
-    _check_digits(run, loaded, found, is_read, by_rows)
-    return run
+    least: int = 2,
+) -> Job:
+    """What is read decides which rows are kept. At `least` so many must be."""
+    loaded, *reading = _screened(loaded, functools.partial(_inspection, estimator), schemes, nan_policy, least)
+    return Job(seed, estimator, loaded, schemes, n_resamples, *reading)  # type: ignore[arg-type]
 
 
 def screen_and_check(estimator: Estimator, loaded: Loaded, by_rows: bool = True) -> tuple[Loaded, Inspection]:

@@ -78,6 +78,11 @@ class Run(Record):
     def designs(self) -> tuple[Design, ...]:
         return tuple(sampler.design for sampler in self.samplers)
 
+    @property
+    def n_units(self) -> int:
+        """That a resample weights, whatever their counts."""
+        return sum(design.n_units for design in self.designs)
+
     def nested_seed(self, b: Index) -> Seed:
         return child_seed(self.seed, b, Purpose.NESTED)
 
@@ -103,7 +108,7 @@ class Run(Record):
         mean = geometric_mean(constants)
         return jnp.asarray(mean) if isinstance(mean, jax.Array) else np.asarray(mean)
 
-    def describe(self, scaling: str, n_omitted: int, execution: Execution) -> RunInfo:
+    def describe(self, scaling: str, remarks: tuple[str, ...], execution: Execution) -> RunInfo:
         """Of several samples, the one with the least to go on decides the expansion."""
         samplers, is_unbiased = self.samplers, scaling == "unbiased"
         expansions = [expansion_for(*(sampler.freedom or sampler.design.freedom)) for sampler in samplers]
@@ -112,13 +117,13 @@ class Run(Record):
             description=" and ".join(dict.fromkeys(sampler.name for sampler in samplers)),
             default=self.sampler.default,
             expansion=Expansion(min(e.freedom for e in expansions), max(e.factor for e in expansions)),
-            n_rows=sum(self.samples.sizes),
-            n_units=sum(design.n_units for design in self.designs),
+            n_rows=sum(x.n_rows if x.counts is None else x.n_counted for x in self.designs),
+            n_units=sum(design.n_counted for design in self.designs),
             unbiasing=geometric_mean([sampler.unbiasing for sampler in samplers]) if is_unbiased else 1.0,
             unbiasing_of_strata=geometric_mean(of_strata) if is_unbiased else 1.0,
             shortfall=max(of_strata) if scaling in ("auto", "plugin") else 1.0,
             bias_power=2 if self.sampler.rate == 0.5 else 1,  # a smooth estimator's bias is of order 1/n
-            n_omitted=n_omitted,
+            remarks=remarks,
             execution=execution,
         )
         return self.estimator.describe(info)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from jboot._core.gathers import take
-from jboot._core.numerics import along_rows, safe_divide
+from jboot._core.numerics import along_rows, float_dtype, safe_divide
 from jboot._core.records import Record, static
 from jboot._core.types import Rows, Vector, Weights
 from jboot._driver.rewrites import spread_to_rows
@@ -25,15 +25,32 @@ class Design(Record):
     strata: Rows | None = None  # of each unit
     n_strata: int = static(default=1)
     n_alone: int = static(default=0)  # strata of one unit
+    counts: Any = None  # the equal rows that each row stands for; never beside clusters
 
     @property
     def n_units(self) -> int:
         return self.n_clusters or self.n_rows
 
     @property
+    def n_counted(self) -> int:
+        """The units, each with its count. Those must be concrete."""
+        return self.n_units if self.counts is None else int(np.asarray(self.counts).sum())
+
+    @property
     def freedom(self) -> tuple[int, int]:
         """The degrees of freedom of a mean's variance, and the units from which they come."""
-        return self.n_units - self.n_strata, self.n_units - self.n_alone
+        return self.n_counted - self.n_strata, self.n_counted - self.n_alone
+
+    def own_weights(self) -> Vector:
+        """Those of the units in the sample itself."""
+        return jnp.ones(self.n_units, float_dtype()) if self.counts is None else jnp.asarray(self.counts, float_dtype())
+
+    def stratum_totals(self) -> Vector:
+        """For each unit, the weight that its stratum has in the sample."""
+        own = self.own_weights()
+        if self.strata is None:
+            return jnp.broadcast_to(own.sum(), own.shape)
+        return take(jax.ops.segment_sum(own, self.strata, self.n_strata), self.strata)
 
     def add_by_unit(self, values: Array) -> Array:
         return values if self.clusters is None else jax.ops.segment_sum(values, self.clusters, self.n_clusters)
@@ -57,9 +74,7 @@ class Design(Record):
 
     def is_alone(self) -> Array:
         """Which units are all of their stratum. Those are never resampled, and have no influence."""
-        if self.strata is None:
-            return jnp.zeros(self.n_units, bool)
-        return take(jnp.bincount(self.strata, length=self.n_strata), self.strata) == 1
+        return jnp.zeros(self.n_units, bool) if self.strata is None else self.stratum_totals() == 1
 
     def centre(self, values: Array, weights: Vector) -> Array:
         """Takes from each unit's value the weighted mean of its stratum."""
@@ -85,8 +100,9 @@ class Labels(Record):
         width = int(sizes[0]) if len(sizes) and (sizes == sizes[0]).all() else None
         self._set(codes=codes, sizes=sizes, order=order, width=width, n_alone=int((sizes == 1).sum()))
 
-    def as_strata(self) -> Design:
-        return Design(len(self.codes), strata=self.codes, n_strata=len(self.sizes), n_alone=self.n_alone)
+    def as_strata(self, counts: np.ndarray | None = None) -> Design:
+        n_alone = self.n_alone if counts is None else int((np.bincount(self.codes, counts) == 1).sum())
+        return Design(len(self.codes), strata=self.codes, n_strata=len(self.sizes), n_alone=n_alone, counts=counts)
 
     def as_clusters(self, name: str) -> Design:
         if (count := len(self.sizes)) < 2:

@@ -52,11 +52,12 @@ class Sampler(Record):
     draw_raw: Task | None = None  # as `raw_weights`, if those are not the same weights
     draw_rows: Task | None = None  # those of a plain resample
     draw_data: Task | None = None  # a plain resample, from the draw and the data, if it is not just those rows
+    draw_inner: Task | None = None  # from a resample's weights and a draw, if `_run/nested.py` has no rule for it
     size: int | None = static(default=None)  # the rows in a plain resample, or None if there is no such thing
 
     weight_variance: Any = None  # E[(W − 1)²]
     scale: Any = 1.0  # C, by which the replicates' deviations are multiplied, under the scaling "plugin"
-    unbiasing: float = static(default=1.0)  # the further factor of the scaling "unbiased"
+    unbiasing: Any = 1.0  # the further factor of the scaling "unbiased"
     rate: float = static(default=0.5)  # an estimator converges like n to this power
     auto_scaling: str = static(default="plugin")
     default: Default = static(default=Default("basic"))

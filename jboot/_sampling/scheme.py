@@ -37,7 +37,7 @@ class Observed(NamedTuple):
     n: int
     n_resamples: int = 1
     data: PyTree = None
-    kept: np.ndarray | None = None  # which of the caller's rows it has, if not all
+    kept: np.ndarray | None = None  # how many times it has each of the caller's rows, if not once
     column: Callable[[str, str], Any] = no_columns  # the caller's, by name; the second argument says who asks
     columns_read: Callable[[], dict[int, Array]] = dict  # by the estimator, to choose automatic settings from
 
@@ -51,7 +51,8 @@ class Observed(NamedTuple):
             check_length(given.codes, self.n, name)
             return given
         codes = given.codes if isinstance(given, Labels) else encode(self.column(str(given), user), name)
-        return Labels(codes if self.of_rows(codes, name) is codes else encode(codes[self.kept], name), ordered)
+        own: Any = self.of_rows(codes, name)
+        return Labels(own if own is codes else encode(own, name), ordered)
 
     def concrete_columns(self, what: str) -> dict[int, Any]:
         """The columns from which to choose a setting."""
@@ -67,10 +68,19 @@ class Scheme(Record):
 
     _makes_data: ClassVar[bool] = False
     _indexes: ClassVar[Indexes] = {}
+    _is_uniform: ClassVar[bool] = False  # Efron's draws on the whole sample, or in each group of `by`
 
     def _prepare(self, observed: Observed) -> Sampler:
         """Checks the options against the sample, and settles those that are automatic."""
         raise NotImplementedError
+
+    def _on_counts(self, observed: Observed, counts: np.ndarray) -> Sampler:
+        """As `_prepare`, where each row stands for that many. For a scheme that has `_row_keys`."""
+        raise NotImplementedError
+
+    def _row_keys(self, observed: Observed) -> list[np.ndarray] | None:
+        """What rows must share, beside their values, to be drawn as one with a count. None if they never can be."""
+        return None
 
     def _reads(self, data: PyTree) -> PyTree:
         """Something computed from all of the data that the scheme itself reads, so that its gaps are found."""
@@ -112,3 +122,15 @@ def require_weights(scheme: Scheme | Sampler, user: str) -> None:
             f"{user} needs a scheme that draws weights, such as Efron(), but {name} makes new data. "
             "To see that data, use jboot.resamples."
         )
+
+
+def require_counts(scheme: Scheme, observed: Observed) -> None:
+    if scheme._row_keys(observed) is None:
+        raise ValueError(
+            f"counts works with Efron, Poisson, Bayesian and Stratified, but the scheme is {scheme}. "
+            "Repeat the rows instead, as numpy.repeat does."
+        )
+
+
+def sampler_for(scheme: Scheme, observed: Observed, counts: Any = None) -> Sampler:
+    return scheme._prepare(observed) if counts is None else scheme._on_counts(observed, counts)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from jboot._random.shuffles import part_of_permutation, permutation, subset
 from jboot._sampling.design import Design
 from jboot._sampling.sampler import GUARDED_IF_CHEAP, Draw, Sampler, counts_of_rows
 from jboot._sampling.scheme import Observed, Scheme
+from jboot._schemes.counted import on_counts
 from jboot._tracing.marks import Mark, marked
 from jboot._tracing.tasks import Task
 
@@ -55,8 +56,17 @@ class Efron(ExchangeableScheme):
         0.9
     """
 
+    _is_uniform: ClassVar[bool] = True
+
     def _prepare(self, observed: Observed) -> Sampler:
         return _efron(type(self), observed.n)
+
+    def _row_keys(self, observed: Observed) -> list[np.ndarray] | None:
+        return []
+
+    def _on_counts(self, observed: Observed, counts: np.ndarray) -> Sampler:
+        design = Design(observed.n, counts=counts)
+        return on_counts(_efron(Efron, design.n_counted), design)
 
 
 @cached
@@ -78,6 +88,9 @@ class Balanced(Efron):
         >>> jboot.weights(0, 3, 50, scheme=jboot.schemes.Balanced()).sum(axis=0).tolist()
         [50.0, 50.0, 50.0]
     """
+
+    _is_uniform: ClassVar[bool] = False
+    _row_keys = Scheme._row_keys
 
     def _prepare(self, observed: Observed) -> Sampler:
         rows = Task(_balanced_rows, n=observed.n, n_resamples=observed.n_resamples)

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jboot._core.numerics import float_dtype
 from jboot._core.records import static
 from jboot._core.tracing import is_concrete
-from jboot._core.types import Index, Vector, Weights
+from jboot._core.types import Index, Rows, Vector, Weights
 from jboot._driver.driver import map_resamples
 from jboot._driver.fallbacks import with_fallback
 from jboot._driver.plan import Execution
@@ -21,9 +21,11 @@ from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._random.counts import poisson_counts, poisson_law
 from jboot._random.threefry import Purpose, child_seed, jax_key
-from jboot._random.variates import coin_flips, exponentials, log_gammas, uniforms
+from jboot._random.variates import coin_flips, exponentials, gamma_excesses, log_gammas, poissons, uniforms
+from jboot._sampling.design import Design
 from jboot._sampling.sampler import GUARDED_IF_CHEAP, Default, Draw, Sampler
 from jboot._sampling.scheme import Observed
+from jboot._schemes.counted import on_counts
 from jboot._schemes.exchangeable import ExchangeableScheme
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.reads import checked_random
@@ -63,7 +65,39 @@ def _sampler_of(scheme: Any, n: int, variance: Any, **rest: Any) -> Sampler:
     return scheme._sampler(n, variance, weights, draw_raw=raw, **rest)
 
 
-class Poisson(ExchangeableScheme):
+def _summed_by_row(weights: Task, owners: Rows, draw: Draw, *, n: int) -> Weights:
+    return jax.ops.segment_sum(weights(draw), owners, n)
+
+
+def _counted_weights(scheme: Any, rows: Rows, more: Vector, total: Any, draw: Draw, *, n: int) -> Weights:
+    """Each row has a weight for its first unit, and some have one for all their others: both laws add."""
+    raw = scheme._of_units(draw, n)
+    if len(rows):
+        others = Draw(child_seed(draw.seed, 0, Purpose.COUNTS), draw.b)
+        raw = raw.at[rows].add(scheme._of_many(others, jnp.asarray(more, float_dtype())))
+    return raw * (total / raw.sum())
+
+
+class _Additive(ExchangeableScheme):
+    def _row_keys(self, observed: Observed) -> list[np.ndarray]:
+        return []
+
+    def _may_vanish(self, total: int) -> bool:
+        """Whether all the raw weights could be 0, or underflow, which only the sampler of single rows allows for."""
+        raise NotImplementedError
+
+    def _on_counts(self, observed: Observed, counts: np.ndarray) -> Sampler:
+        n, design = observed.n, Design(observed.n, counts=counts)
+        repeated, rows = self._prepare(Observed(design.n_counted)), np.flatnonzero(counts > 1).astype(np.int32)
+        if self._may_vanish(design.n_counted):
+            owners = np.repeat(np.arange(n, dtype=np.int32), counts)
+            return on_counts(repeated, design, Task(_summed_by_row, repeated.draw_weights, owners, n=n))
+        return on_counts(
+            repeated, design, Task(_counted_weights, self, rows, counts[rows] - 1, float(counts.sum()), n=n)
+        )
+
+
+class Poisson(_Additive):
     """Independent Poisson counts with mean `lam`, divided by their mean.
 
     Examples:
@@ -95,10 +129,19 @@ class Poisson(ExchangeableScheme):
         return _normalised(self._counts(draw, n))
 
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, float]:
-        return poisson_counts(draw.seed, draw.b, n, self.lam) / self.lam, self.lam**-0.5
+        return self._of_units(draw, n) / self.lam, self.lam**-0.5
+
+    def _of_units(self, draw: Draw, n: int) -> Vector:
+        return poisson_counts(draw.seed, draw.b, n, self.lam)
+
+    def _of_many(self, draw: Draw, counts: Vector) -> Vector:
+        return poissons(draw.seed, draw.b, self.lam * counts)
+
+    def _may_vanish(self, total: int) -> bool:
+        return -total * self.lam >= _NEVER
 
 
-class Bayesian(ExchangeableScheme):
+class Bayesian(_Additive):
     """Rubin's Bayesian bootstrap: Dirichlet weights. The replicates are a posterior, and are not rescaled.
 
     Examples:
@@ -130,6 +173,21 @@ class Bayesian(ExchangeableScheme):
     def _raw_weights(self, draw: Draw, n: int) -> tuple[Weights, float]:
         gammas = jnp.exp(log_gammas(draw.seed, draw.b, n, self.concentration))
         return gammas / self.concentration, self.concentration**-0.5
+
+    def _of_units(self, draw: Draw, n: int) -> Vector:
+        if self.concentration == 1:
+            return exponentials(draw.seed, draw.b, n)
+        return jnp.exp(log_gammas(draw.seed, draw.b, n, self.concentration))
+
+    def _of_many(self, draw: Draw, counts: Vector) -> Vector:
+        shapes = self.concentration * counts
+        if self.concentration >= 1:  # a logarithm has too few digits for a large shape
+            return shapes + gamma_excesses(draw.seed, draw.b, shapes)
+        large = shapes + gamma_excesses(draw.seed, draw.b, jnp.maximum(shapes, 1))
+        return jnp.where(shapes < 1, jnp.exp(log_gammas(draw.seed, draw.b, len(shapes), shapes)), large)
+
+    def _may_vanish(self, total: int) -> bool:
+        return total * self.concentration < 1
 
 
 class Bernoulli(ExchangeableScheme):

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jboot._core.gathers import take
 from jboot._core.types import Rows
@@ -10,7 +11,10 @@ from jboot._random.indices import indices_below
 from jboot._sampling.design import Design, Labels
 from jboot._sampling.sampler import GUARDED_IF_CHEAP, Draw, Sampler, counts_of_rows
 from jboot._sampling.scheme import ColumnName, Observed, Scheme, as_labels
+from jboot._schemes.counted import on_counts
 from jboot._tracing.tasks import Task
+
+_ALL_ALONE = "labels puts every row in a stratum of its own, so nothing can vary. Merge strata."
 
 
 class Stratified(Scheme):
@@ -35,10 +39,15 @@ class Stratified(Scheme):
 
     def _prepare(self, observed: Observed) -> Sampler:
         labels = observed.labels(self._labels, "Stratified", "labels", ordered=True)
-        if len(labels.sizes) == observed.n:
-            raise ValueError("labels puts every row in a stratum of its own, so nothing can vary. Merge strata.")
         rows = Task(_rows, labels)
-        return stratified_sampler(repr(self), labels.as_strata(), Task(counts_of_rows, rows), rows)
+        return stratified_sampler(repr(self), labels.as_strata(), _ALL_ALONE, Task(counts_of_rows, rows), rows)
+
+    def _row_keys(self, observed: Observed) -> list[np.ndarray]:
+        return [np.asarray(observed.labels(self._labels, "Stratified", "labels").codes)]
+
+    def _on_counts(self, observed: Observed, counts: np.ndarray) -> Sampler:
+        design = observed.labels(self._labels, "Stratified", "labels").as_strata(counts)
+        return on_counts(stratified_sampler(repr(self), design, _ALL_ALONE), design)
 
 
 def _rows(labels: Labels, draw: Draw) -> Rows:
@@ -47,8 +56,13 @@ def _rows(labels: Labels, draw: Draw) -> Rows:
     return take(labels.order, starts + indices_below(*draw, take(labels.sizes, labels.codes), len(labels.codes)))
 
 
-def stratified_sampler(name: str, design: Design, weights: Task, rows: Task) -> Sampler:
-    (freedom, units), n = design.freedom, design.n_rows
+def stratified_sampler(
+    name: str, design: Design, if_alone: str, weights: Task | None = None, rows: Task | None = None
+) -> Sampler:
+    """`if_alone` is the error where every stratum is one row."""
+    (freedom, units), n = design.freedom, design.n_counted
+    if not freedom:
+        raise ValueError(if_alone)
     scaling: Any = {"weight_variance": 1 - design.n_strata / n, "unbiasing": (units / freedom) ** 0.5}
     return Sampler(
         name,

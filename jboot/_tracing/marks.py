@@ -5,7 +5,7 @@ A mark is a step of a private primitive. Unlike the name of a function, no user 
 
 import enum
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 from jax.extend.core import Primitive
@@ -19,9 +19,16 @@ class Mark(enum.Enum):
     ROUGH_GRADIENT = enum.auto()  # its derivative in the weights rests on an estimate of a density
     # On the weights that a built-in is about to get. The promise holds if the other operands are functions of sums.
     FREQUENCIES = enum.auto()  # a weight of k is k rows
+    WHOLE_FREQUENCIES = enum.auto()  # the same, unless they average under 1, when it takes them for shares
     IGNORES_EMPTY = enum.auto()  # only that a row of weight 0 is absent
     SHIFTED = enum.auto()  # the other operand less a constant, for a built-in that ignores location
     NOISE = enum.auto()  # a solver's result, whose error is that of a number as large as the other operand
+
+
+class Quantiles(NamedTuple):
+    """Marks the weights of a built-in that reads its data only at these levels. It promises `WHOLE_FREQUENCIES`."""
+
+    levels: tuple[float, ...]
 
 
 _mark = Primitive("jboot_mark")

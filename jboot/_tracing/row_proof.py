@@ -16,7 +16,7 @@ import numpy as np
 
 from jboot._core.tracing import is_concrete
 from jboot._tracing.fingerprint import fingerprint_of_step
-from jboot._tracing.marks import Mark, mark_of
+from jboot._tracing.marks import Mark, Quantiles, mark_of
 from jboot._tracing.primitives import ALONG_AXES, CALLS, ELEMENTWISE, MOVING
 from jboot._tracing.steps import Step, body_of, is_literal, is_own_call, own_settings
 
@@ -36,6 +36,7 @@ _UNWEIGHTED, _PROPORTIONAL = {ZERO, SUMS, ROW}, {ZERO, WEIGHT, LINEAR}
 _KEEPS_VALUES = {"convert_element_type", "copy", "copy_p", "stop_gradient"}
 _KEEPS_ZERO = {"abs", "sqrt", "square", "sign", "log1p", "expm1", "floor", "ceil", "round", *_KEEPS_VALUES}
 _SHAPE_PARAMETERS = {"shape", "new_sizes", "limit_indices", "slice_sizes", "sharding", "out_sharding"}
+_PROMISES = (Mark.FREQUENCIES, Mark.WHOLE_FREQUENCIES, Mark.IGNORES_EMPTY)
 _NO_AXIS, _MIXED = -1, -2
 
 
@@ -153,11 +154,16 @@ class _Proof(NamedTuple):
             ):
                 return [UNKNOWN] * len(one.outputs)
             own = list(map(kind_of, step.inputs, twin.inputs))
-            if (mark := mark_of(step)) in (Mark.FREQUENCIES, Mark.IGNORES_EMPTY):
+            mark = Mark.WHOLE_FREQUENCIES if isinstance(mark_of(step), Quantiles) else mark_of(step)
+            if mark in _PROMISES:
                 promises[step.outputs[0]] = mark if set(own[1:]) <= {SUMS} else None
             if mark is not None:
                 found = [own[mark is Mark.SHIFTED]]
-            elif is_own_call(step) and any(not is_literal(x) and x in promises for x in step.inputs):
+            elif (
+                is_own_call(step)
+                and any(not is_literal(x) and x in promises for x in step.inputs)
+                and set(own) - {SUMS, ZERO}
+            ):
                 found = self._of_built_in(
                     step, twin, own, [None if is_literal(x) else promises.get(x) for x in step.inputs]
                 )
@@ -171,9 +177,9 @@ class _Proof(NamedTuple):
 
     def _of_built_in(self, step: Step, twin: Step, kinds: list[_Kind], promises: list[Any]) -> list[_Kind]:
         """Its program proves nothing, so it has marked its weights with what it promises."""
-        trusted = {(WEIGHT, Mark.FREQUENCIES)}  # built-ins take light weights for shares, so a multiple is not enough
+        trusted = {(WEIGHT, Mark.FREQUENCIES), (LINEAR, Mark.FREQUENCIES), (WEIGHT, Mark.WHOLE_FREQUENCIES)}
         if not self.repeats:
-            trusted = set(itertools.product((WEIGHT, LINEAR, VANISHING), (Mark.FREQUENCIES, Mark.IGNORES_EMPTY)))
+            trusted = set(itertools.product((WEIGHT, LINEAR, VANISHING), _PROMISES))
         weighted = [pair for pair in zip(kinds, promises, strict=True) if pair[0] not in _UNWEIGHTED]
         is_same = step.params["name"] == twin.params["name"] and own_settings(step) == own_settings(twin)
         return [SUMS if is_same and weighted and trusted.issuperset(weighted) else UNKNOWN]

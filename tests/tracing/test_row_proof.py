@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import jboot
 from jboot import metrics, regression, stats, survival
+from jboot._estimator.proofs import reads_sums
 from jboot._estimator.statistic import as_estimator
-from jboot._groups.padding import reads_sums
 from jboot._inputs.loading import load
 from tests.support import close, mean
 

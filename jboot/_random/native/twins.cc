@@ -62,7 +62,7 @@ void counted_indices(Call& call) {
 void packed_counts(Call& call) {
   const Draws draws(call);
   const auto thresholds = call.operand<u32>(2, kThresholds);
-  const auto position = call.operand<i32>(3, 1);
+  const auto position = call.operand<i32>(3, 1), wanted = call.operand<i32>(4, 1);
   const i64 spare = call.setting("spare"), per_word = call.setting("per_word", 0, 3);
   call.with_floats([&](auto out) {
     const i64 n = out.width;
@@ -72,7 +72,7 @@ void packed_counts(Call& call) {
       for (i64 r = first; r < last; ++r) {
         const RANDOM totals(draws.seed[r], *draws.b[r], 0), splits(draws.seed[r], *draws.b[r], 1);
         const i64 total = packed_poisson(totals, splits, thresholds[r], u32(*position[r]), n, packed.data());
-        visit_indices(RANDOM(draws.seed[r], *draws.b[r], 2), std::min(n - total, spare), u32(n), per_word, add);
+        visit_indices(RANDOM(draws.seed[r], *draws.b[r], 2), std::min(*wanted[r] - total, spare), u32(n), per_word, add);
         unpack_nibbles(packed.data(), n, out[r]);
       }
     });

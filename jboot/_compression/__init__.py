@@ -1,0 +1,1 @@
+"""The argument `compress`: shortcuts that keep the estimate and the law of the replicates."""

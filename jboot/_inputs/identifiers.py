@@ -1,0 +1,61 @@
+"""Ids as 64 bits that are the same in every process and on every machine, whatever else is in the batch."""
+
+import numbers
+from typing import Any
+
+import numpy as np
+
+from jboot._inputs.integers import EXACT_BELOW
+from jboot._inputs.labels import as_numpy, encode_levels
+from jboot._inputs.loading import column_of
+from jboot._inputs.options import describe
+
+_CHUNK = 4096  # rows hashed at once, each as wide as the longest
+
+
+def _mixed(x: np.ndarray) -> np.ndarray:
+    """The finaliser of SplitMix64, in which each bit changes about half of the result's."""
+    x = (x ^ (x >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> 27)) * np.uint64(0x94D049BB133111EB)
+    return x ^ (x >> 31)
+
+
+def _hashed(texts: np.ndarray) -> np.ndarray:
+    """Adds up a random word for each pair of characters in its place. NumPy's padding adds nothing."""
+    fixed = texts.astype(str)
+    width = -(-fixed.itemsize // 8) or 1
+    pairs = fixed.astype(f"<U{2 * width}").view("<u8").reshape(-1, width)
+    salts = _mixed(np.arange(1, width + 1, dtype=np.uint64)[None])
+    return (_mixed(pairs ^ salts) - _mixed(salts)).sum(axis=1) ^ salts[0, 0]
+
+
+def _bits_of(value: Any, name: str) -> int:
+    """An integer that fits is its own bits, so no two meet."""
+    if isinstance(value, float) and value.is_integer() and abs(value) < EXACT_BELOW:  # as beside a null, in pandas
+        value = int(value)
+    if isinstance(value, numbers.Integral) and -(2**63) <= int(value) < 2**64:
+        return int(value) % 2**64
+    if not isinstance(value, str | bytes | numbers.Integral):
+        raise TypeError(f"{name} must give integers or text, but one id is {describe(value)}. Convert them to text.")
+    return int(_hashed(np.array([value.hex() if isinstance(value, bytes) else str(value)]))[0])
+
+
+def identifier_words(ids: Any, n: int, name: str) -> np.ndarray:
+    """Two words for each of n rows."""
+    values = as_numpy(ids)
+    if values.shape != (n,):
+        raise ValueError(f"{name} must give one id for each of the {n:,} rows, but gave {describe(ids)}.")
+    if values.dtype.kind in "biu":
+        bits = values.astype(np.uint64)
+    elif values.dtype.kind == "U" or (values.dtype == object and set(map(type, values)) == {str}):
+        bits = np.concatenate([_hashed(values[start : start + _CHUNK]) for start in range(0, n, _CHUNK)])
+    else:
+        codes, levels = encode_levels(values, name)
+        bits = np.array([_bits_of(level, name) for level in levels], np.uint64)[codes]
+    return np.stack([bits >> 32, bits & 0xFFFFFFFF], axis=1).astype(np.uint32)
+
+
+def identifiers_in(clusters: Any, batch: Any, n: int, label: str) -> np.ndarray:
+    """`clusters` is the name of a column of the batch, or a function of it."""
+    ids = clusters(batch) if callable(clusters) else column_of(batch, clusters, label, "clusters")
+    return identifier_words(ids, n, f"clusters, in {label},")

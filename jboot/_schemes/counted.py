@@ -1,0 +1,30 @@
+"""What the schemes that take `counts` share."""
+
+import numpy as np
+
+from jboot._core.types import Weights
+from jboot._random.counted_rows import CountedRows, Reweighted, counted_rows, reweighted
+from jboot._sampling.design import Design
+from jboot._sampling.sampler import Draw, Sampler
+from jboot._tracing.tasks import Task
+
+
+def _multinomial(rows: CountedRows, draw: Draw) -> Weights:
+    return rows.draw(*draw)
+
+
+def _inner(rows: Reweighted, weights: Weights, draw: Draw) -> Weights:
+    return rows.draw(weights, *draw)
+
+
+def on_counts(repeated: Sampler, design: Design, weights: Task | None = None) -> Sampler:
+    """From the sampler of the repeated rows, whose scales it keeps. By default its weights are Efron's."""
+    strata = None if design.strata is None else np.asarray(design.strata)
+    return repeated._replace(
+        design=design,
+        draw_weights=weights or Task(_multinomial, counted_rows(design.counts, strata)),
+        draw_inner=Task(_inner, reweighted(design.counts, strata)),
+        draw_raw=None,
+        draw_rows=None,
+        size=None,
+    )
