@@ -16,6 +16,7 @@ nav:
   - Judging models: evaluation.md
   - Penalties and prediction error: learning.md
   - Gradients: gradients.md
+  - Simulation studies: studies.md
   - Scale: scale.md
   - Speed: speed.md
   - Formulas: formulas.md

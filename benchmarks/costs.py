@@ -88,8 +88,22 @@ def ratios() -> Iterator[Row]:
     def band(studentize: bool) -> np.ndarray:
         return np.asarray(jboot.bootstrap(0, stats.mean, wide, 2000).band(studentize=studentize))
 
+    def normal_mean(key: jax.Array) -> jax.Array:
+        return jax.random.normal(key, (100,)).mean()
+
+    def study_and_simulate(experiment: Any, count: int) -> list[Callable[[], Any]]:
+        return [lambda: jboot.study(0, experiment, None, count).mean, lambda: jboot.simulate(0, experiment, count)]
+
+    def by_user() -> jboot.Result:
+        batches = ({"y": long, "user": users} for _ in range(5))
+        return jboot.bootstrap_stream(0, lambda batch: batch["y"], batches, 1000, clusters="user")
+
+    users = np.arange(len(long)) // 3
     pair, wide = tuple(skewed(2, 5000)), skewed(2000, 200)
     lines = [
+        ("`study` over `simulate`, a mean of 100 draws", 1.2, *study_and_simulate(normal_mean, 10**6)),
+        ("the same, one draw", 1.2, *study_and_simulate(jax.random.normal, 10**7)),
+        ("a stream with `clusters` over one without", 2, by_user, stream),
         ("guarded over percentile, `mean`, n = 5,000", 1.67, *guarded_and_percentile(stats.mean, pair[0])),
         ("the same, a user's ratio", 2, *guarded_and_percentile(lambda d, w: (w @ d[0]) / (w @ d[1]), pair)),
         ("a studentized band over a fixed one, 200 means", 2.5, *(functools.partial(band, s) for s in (True, False))),

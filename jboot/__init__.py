@@ -3,7 +3,6 @@
 from jboot import compare, learn, metrics, regression, schemes, stats, survival, timeseries
 from jboot._bootstrap.bootstrap import bootstrap, from_replicates, resamples, weights
 from jboot._bootstrap.result import Result
-from jboot._bootstrap.simulation import Coverage, coverage, simulate
 from jboot._bootstrap.stream import bootstrap_stream
 from jboot._core.alerts import BootstrapWarning, PrecisionWarning
 from jboot._host.host import host
@@ -14,6 +13,10 @@ from jboot._influence.influence import influence
 from jboot._influence.jackknife import Jackknife, jackknife
 from jboot._inputs.text import Categorical
 from jboot._intervals.limits import Interval, resamples_needed
+from jboot._studies.coverage import Coverage, coverage
+from jboot._studies.simulation import simulate
+from jboot._studies.study import study
+from jboot._studies.table import Study
 
 __version__ = "0.2.0"  # the build reads it from here
 
@@ -26,6 +29,7 @@ __all__ = [
     "Jackknife",
     "PrecisionWarning",
     "Result",
+    "Study",
     "abc_interval",
     "bootstrap",
     "bootstrap_stream",
@@ -45,6 +49,7 @@ __all__ = [
     "schemes",
     "simulate",
     "stats",
+    "study",
     "survival",
     "timeseries",
     "weights",

@@ -11,7 +11,7 @@ from tests.support import run_python
 LAYERS = [
     *("_core", "_random", "_inputs", "_tracing", "_driver", "_reductions", "_report", "_built_in", "_sampling"),
     *("_schemes", "_estimator", "_host", "_groups", "_run", "_compression", "_intervals", "_influence"),
-    *("_bootstrap", "_hypothesis", "_learn"),
+    *("_bootstrap", "_studies", "_hypothesis", "_learn"),
 ]
 ROOT = pathlib.Path(jboot.__file__).parent
 

@@ -60,6 +60,13 @@ def from_each_process(values: np.ndarray, mesh: Mesh) -> dict[int, np.ndarray]:
     return dict(zip(speakers, np.array(whole).view(float), strict=True))
 
 
+def from_first_process(data: bytes, mesh: Mesh) -> bytes:
+    """What the mesh's first process passes. The others pass anything."""
+    size = int(next(iter(from_each_process(np.array([len(data)]), mesh).values()))[0])
+    words = np.frombuffer(data[:size].ljust(size + 8 - size % 8), float)
+    return next(iter(from_each_process(words, mesh).values())).tobytes()[:size]
+
+
 class Placement(NamedTuple):
     device: Any  # the one to plan for
     committed: bool  # the data was put there on purpose, so the results must be too

@@ -14,7 +14,7 @@ from jboot._driver.eager import run_on_devices
 from jboot._driver.failures import skipping_failures
 from jboot._driver.footprint import Footprint, measure
 from jboot._driver.loop import Loop, Selection, Shares
-from jboot._driver.plan import Execution, Machine, Plan, make_plan
+from jboot._driver.plan import Execution, Machine, Plan, make_plan, stretch_for
 from jboot._driver.program import Outputs, Program, Trace
 from jboot._driver.progress import progress_bar
 from jboot._driver.threads import run_on_threads
@@ -102,3 +102,11 @@ def run_resamples(
 def map_resamples(task: Task, count: int, execution: Execution | None = None) -> PyTree:
     """Stacks `task(b)` along axis 0, for each b below `count`."""
     return run_resamples(task, count, execution).stacked
+
+
+def size_of_a_stretch(task: Task, execution: Execution) -> tuple[int, PyTree, Task]:
+    """How many resamples take about a second and little memory; one's shapes; and the task, with its traces."""
+    trace, arguments, task = analyse(Trace, task, None, execution.mesh)
+    platform = devices.placement(arguments, execution.mesh).device.platform
+    cost = _program(trace, True, platform)[1]
+    return stretch_for(cost, trace.calls_host, execution, platform), trace.shapes.stacked, task

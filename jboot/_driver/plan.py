@@ -26,6 +26,7 @@ _BRIEF_WORK = 1_000_000  # less takes about a millisecond even if it is not opti
 _SMALL_SHARE = 0.01  # of the work: nor does it matter if all the rest is done by libraries
 _CALL_WORK = 100_000_000  # nothing interrupts a compiled call, so a run returns to Python this often
 _CALL_BYTES = 2**20  # the room for one call's results is cleared whether or not it is all used
+_STRETCH_WORK, _STRETCH_BYTES = 4_000_000_000, 2**22  # a second or two on a CPU, and what its cache holds
 _MOST_CALLS = 32  # on a mesh or an accelerator, since the host waits for each
 
 # Before 0.11.2, jaxlib spreads a large batched LAPACK call over its thread pool and waits inside the pool.
@@ -136,3 +137,10 @@ def make_plan(cost: Footprint, calls_host: bool, count: int, execution: Executio
     in_one = size == count and shared_effort.optimised  # a single batch is compiled together with the shared work
     effort = Effort(optimised=matters or in_one, one_core=n_threads == machine.n_cores > 1)
     return Plan(n_threads, share, size, per_call, _ceil(share, size * per_call), shared_effort, effort)
+
+
+def stretch_for(cost: Footprint, calls_host: bool, execution: Execution, platform: str) -> int:
+    """For a caller that makes many runs, and keeps the results of only one."""
+    work = _STRETCH_WORK * (1 if platform == "cpu" else 100)
+    size = _HOST_BATCH if calls_host else min(work // cost.work, _STRETCH_BYTES // max(cost.output_bytes, 16))
+    return max(size, execution.batch_size or 2) * (1 if execution.mesh is None else execution.mesh.size)

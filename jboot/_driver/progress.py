@@ -9,7 +9,7 @@ from typing import Any
 
 _PATIENCE = 2.0  # seconds
 
-Report = Callable[[int], None]
+Report = Callable[..., None]
 
 
 def _is_watched() -> bool:
@@ -18,11 +18,11 @@ def _is_watched() -> bool:
 
 @contextlib.contextmanager
 def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterator[Report]:
-    """Gives a function to call with the number done so far. `None` shows the bar only to one who waits."""
+    """Gives a function to call with the number done, and any label. `None` shows the bar only to one who waits."""
     start = math.inf
     bar: Any = None
 
-    def report(done: int) -> None:
+    def report(done: int, label: str | None = None) -> None:
         nonlocal bar, start
         start = min(start, time.monotonic()) if done else start  # the first step is mostly compilation
         overdue = progress is None and done != total and time.monotonic() - start > _PATIENCE and _is_watched()
@@ -31,6 +31,7 @@ def progress_bar(progress: bool | None, total: int | None, unit: str) -> Iterato
 
             bar = tqdm(total=total, initial=done, unit=f" {unit}", unit_scale=True, leave=bool(progress))
         if bar is not None:
+            bar.set_description_str(label, refresh=(label or "") != bar.desc)
             bar.update(done - bar.n)
 
     try:

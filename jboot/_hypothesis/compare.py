@@ -9,10 +9,11 @@ from jax import lax
 
 from jboot._bootstrap.result import Result
 from jboot._core.alerts import warn
-from jboot._core.numerics import count_components, float_dtype, ravel
+from jboot._core.numerics import count_components, float_dtype, ravel, ravel_on_host
 from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import PyTree, Vector
 from jboot._driver.devices import require_memory
+from jboot._hypothesis.hypothesis import HypothesisTest
 from jboot._inputs import options
 from jboot._intervals.limits import Interval
 from jboot._intervals.simultaneous import choose_route, errors_of_pairs, with_errors
@@ -86,7 +87,7 @@ def pairwise(result: Result) -> Result:
 
 @library_call
 def stepdown(
-    result: Result, null: Any = 0.0, *, alternative: str = "two-sided", studentize: bool | str = "auto"
+    result: Result | HypothesisTest, null: Any = 0.0, *, alternative: str = "two-sided", studentize: bool | str = "auto"
 ) -> PyTree:
     """P-values adjusted for testing all components at once (Romano and Wolf 2005), shaped like the estimate.
 
@@ -94,9 +95,10 @@ def stepdown(
     differences from a benchmark, this is StepM, and the least p-value is that of White's reality check, studentized.
 
     Args:
-        result: Of a bootstrap. A resample in which any component failed is left out.
-        null: A number, or a pytree shaped like the estimate.
-        alternative: "two-sided", "less" or "greater".
+        result: Of a bootstrap, in which a resample where any component failed is left out. Or the test of a
+            statistic with several components (Westfall and Young 1993), in which a failed draw counts as extreme.
+        null: A number, or a pytree shaped like the estimate. A test has its own.
+        alternative: "two-sided", "less" or "greater", whatever that of a test was.
         studentize: As for `Result.band`.
 
     Examples:
@@ -105,9 +107,13 @@ def stepdown(
         >>> {name: round(float(p), 3) for name, p in jboot.compare.stepdown(result).items()}
         {'a': 1.0, 'b': 0.001}
     """
-    _distribution_of(result, least=1)
     alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
-    null, passes = like_estimate(null, result.estimate, "null"), result._passes()
+    if isinstance(result, HypothesisTest):
+        if not (is_concrete(null) and not ravel_on_host(null).any() and studentize in ("auto", False)):
+            raise ValueError("A test has drawn under its own null. Drop null, and studentize inside the statistic.")
+        draws = Distribution(result.statistic, result.null_distribution, 1.0)  # type: ignore[arg-type]
+        return comparisons.max_t(draws, result._rounding, alternative=alternative, exact=result._is_exact)
+    null, passes = like_estimate(null, _distribution_of(result, least=1).estimate, "null"), result._passes()
     return comparisons.stepdown(with_errors(passes, choose_route(passes, studentize)), null, alternative=alternative)
 
 

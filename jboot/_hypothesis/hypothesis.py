@@ -2,10 +2,14 @@
 
 from typing import Any
 
-from jboot._core.numerics import count_rows, epsilon, ravel
-from jboot._core.records import Record
+import jax
+
+from jboot._core.numerics import count_components, count_rows, epsilon, ravel, safe_sqrt
+from jboot._core.records import Record, static
 from jboot._core.tracing import library_call
 from jboot._core.types import Key, PyTree
+from jboot._driver.devices import replicated
+from jboot._driver.plan import as_execution
 from jboot._estimator.estimator import warn_of_nan
 from jboot._estimator.statistic import as_estimator
 from jboot._inputs import options
@@ -38,9 +42,22 @@ class HypothesisTest(Record):
     statistic: PyTree
     pvalue: PyTree
     null_distribution: PyTree
+    _is_exact: bool = static(default=False)
+    _rounding: Any = 0.0  # in each component, beyond what its size implies
+
+    @property
+    def mc_error(self) -> PyTree:
+        """The Monte Carlo error of `pvalue`: √(p (1 − p) / B), or 0 where all arrangements were enumerated."""
+        count = count_components(self.null_distribution) // count_components(self.statistic)
+        return _error_of(self.pvalue, 0.0 if self._is_exact else 1 / count)
 
     def __repr__(self) -> str:
         return f"HypothesisTest(statistic={self.statistic}, pvalue={self.pvalue})"
+
+
+@reduction
+def _error_of(pvalue: PyTree, factor: float) -> PyTree:
+    return jax.tree.map(lambda p: safe_sqrt(p * (1 - p) * factor), pvalue)
 
 
 @reduction
@@ -66,12 +83,20 @@ def conclude(
     distribution = Distribution(observed, draws, 1.0)  # type: ignore[arg-type]
     pvalue, diagnostics = _pvalues(distribution, rounding, alternative=alternative, exact=exact)
     report_diagnostics(data, count_rows(draws), diagnostics)
-    return HypothesisTest(observed, pvalue, draws)
+    return HypothesisTest(observed, pvalue, draws, exact, rounding)
 
 
 @library_call
 def bootstrap_test(
-    key: Key, statistic: Any, data: Any, null: Scheme, n_resamples: int = 9999, *, alternative: str = "greater"
+    key: Key,
+    statistic: Any,
+    data: Any,
+    null: Scheme,
+    n_resamples: int = 9999,
+    *,
+    alternative: str = "greater",
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool | None = None,
 ) -> HypothesisTest:
     """Compares a statistic with its values on data that a scheme makes under the null hypothesis.
 
@@ -82,6 +107,8 @@ def bootstrap_test(
         null: A scheme that makes new data, such as `Parametric`, or `Wild` with the null model's fit.
         n_resamples: B.
         alternative: "greater", "less" or "two-sided": which values of the statistic are extreme.
+        mesh: Devices over which to split the draws.
+        progress: As for `bootstrap`.
 
     Examples:
         >>> null = jboot.schemes.Parametric(lambda key, x: jax.random.normal(key, x.shape))
@@ -92,13 +119,14 @@ def bootstrap_test(
     estimator, null = as_estimator(statistic, "statistic", seed), check_scheme(null, "null")
     n_resamples = options.whole_number("n_resamples", n_resamples)
     alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
+    execution = as_execution(None, mesh, progress)
     if not null._makes_data:
         raise ValueError(
             f"null must make data under the null hypothesis, but {null} only reweights the sample. "
             "Use schemes.Parametric, or jboot.bootstrap(...).pvalue(null)."
         )
     run = screened_job(seed, estimator, load(data), [as_scheme(null)], n_resamples).assemble()
-    observed, draws, run = run.perform(n_resamples)
+    observed, draws, run = replicated(run, execution.mesh).perform(n_resamples, execution)
     warn_of_nan(observed.value)
     rounding = 0.0 if observed.size is None else ULPS_OF_A_TIE * epsilon() * ravel(observed.size)
     cause = cause_of_failures(run, observed.notes, draws)

@@ -17,6 +17,8 @@ from jboot._core.namespace import stop_gradient
 from jboot._core.numerics import along_rows, finite_or_zero, float_dtype, ravel
 from jboot._core.tracing import library_call
 from jboot._core.types import Index, Key, PyTree, Rows, Seed, Vector
+from jboot._driver.devices import replicated
+from jboot._driver.plan import as_execution
 from jboot._estimator.estimator import warn_of_nan
 from jboot._estimator.statistic import Statistic, as_estimator, explain_failure
 from jboot._hypothesis.hypothesis import HypothesisTest, conclude
@@ -177,6 +179,8 @@ def permutation_test(
     *,
     kind: str = "independent",
     alternative: str = "two-sided",
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool | None = None,
 ) -> HypothesisTest:
     """Compares a statistic with its values on rearrangements of the data.
 
@@ -191,6 +195,8 @@ def permutation_test(
             tuple against the others, "paired" shuffles each row's values among the samples, and "signs" flips
             the sign of each row.
         alternative: "two-sided", "less" or "greater".
+        mesh: Devices over which to split the arrangements.
+        progress: As for `bootstrap`.
 
     Examples:
         >>> difference = lambda samples: samples[0].mean() - samples[1].mean()
@@ -203,6 +209,7 @@ def permutation_test(
         raise TypeError(f"statistic must take the data as one argument. {read_as_weighted(parameter)}")
     kind = options.choice("kind", kind, ("independent", "pairings", "paired", "signs"))
     alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
+    execution = as_execution(None, mesh, progress)
     if kind != "signs" and not (isinstance(data, tuple | list) and len(data) > 1 and not np.isscalar(data[0])):
         raise TypeError(
             f"With kind={kind!r}, data must be a tuple of two or more samples, but got {options.describe(data)}. "
@@ -223,6 +230,8 @@ def permutation_test(
     loaded, _ = screen_and_check(estimator, loaded, by_rows)
     bound, samples = estimator.bound_to(loaded, by_rows, pooled)
     task, count, exact = _arrangements(kind, samples, seed, n_resamples)
-    draws, observed, *_ = bound.run(task, count, None, functools.partial(explain_failure, bound, samples))
+    draws, observed, *_ = bound.run(
+        replicated(task, execution.mesh), count, execution, functools.partial(explain_failure, bound, samples)
+    )
     warn_of_nan(observed)
     return conclude(observed, draws, samples, alternative, exact, _rounding(estimator, loaded))

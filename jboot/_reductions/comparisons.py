@@ -15,6 +15,8 @@ from jboot._core.types import Matrix, PyTree, Replicates, Scalar, Vector
 from jboot._reductions.components import floored
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
+from jboot._reductions.moments import deviation, mean_excess
+from jboot._reductions.order import count
 from jboot._reductions.pvalues import counted_share
 from jboot._tracing.tasks import Task
 
@@ -112,7 +114,7 @@ def _studentized(own: Any, inner: Replicates, spread: Vector, rounding: Vector) 
     return own[:, 0], safe_divide(own, inner, 1.0)
 
 
-def _highest_after(values: Vector) -> Vector:
+def _highest_after(values: Array) -> Array:
     if namespace(values) is np:
         return np.maximum.accumulate(values[::-1])[::-1]  # type: ignore[return-value]
     return lax.cummax(values, reverse=True)
@@ -141,6 +143,28 @@ def stepdown(distribution: Distribution, null: Vector, *, alternative: str) -> P
     observed, factor = xp.where(is_undefined, 0, observed), xp.where(is_undefined, 0, factor)
     p = _stepped_down(draws, lambda j: fold(draws.deviations[j]) * factor[j][:, None] * shrinkage[j], observed)
     return distribution.as_tree(xp.where(is_undefined, np.nan, p)[:, None])
+
+
+@reduction
+def max_t(distribution: Distribution, rounding: Any, *, alternative: str, exact: bool) -> PyTree:
+    """Steps down over draws under the null. The observed value is one of them, so that all are exchangeable."""
+    c = distribution.components()
+    xp, observed, draws = c.xp, stop_gradient(c.estimate), stop_gradient(c.replicates)
+    values = draws if exact else xp.concatenate([observed, draws], axis=1)
+    finite = xp.where(xp.isfinite(values), values, np.nan)
+    origin = finite_or_zero(observed)
+    centre, spread = mean_excess(finite, origin), deviation(finite, 0)
+    tolerance = c.rounding + xp.asarray(rounding, draws.dtype).reshape(-1, 1)
+    varies = spread > tolerance  # the others have nothing to show, and must not raise the rest's p-values
+    fold: Any = {"two-sided": abs, "greater": xp.positive, "less": xp.negative}[alternative]
+    sizes, own = (fold(x - origin - centre) / xp.where(varies, spread, 1) for x in (values, observed))
+    is_known = varies & (observed == observed)
+    sizes = xp.where(is_known, xp.where(sizes == sizes, sizes, np.inf), -np.inf)
+    limits = xp.where(is_known, own - tolerance / spread - eps_of(own) ** 0.5, -np.inf)
+    order = xp.argsort(limits[:, 0])
+    largest = _highest_after(sizes[order[::-1]])[::-1]
+    shares = counted_share(xp.maximum(count(largest >= limits[order]), 1), values.shape[1], draws.dtype)
+    return distribution.as_tree(xp.where(observed == observed, _highest_after(shares)[xp.argsort(order)], np.nan))
 
 
 class _Pairs(NamedTuple):

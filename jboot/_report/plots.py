@@ -17,7 +17,7 @@ _MOST_POINTS = 2000
 _REPLICATES, _ESTIMATE, _INTERVAL = "#9db8d2", "#1a1a1a", "#c8442f"
 
 
-def _figure(width: float, height: float, title: str) -> Any:
+def new_figure(width: float, height: float, title: str) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -77,7 +77,7 @@ def _forest(columns: dict[str, list[Any]], title: str) -> Any:
     estimate, low, high = (np.array(columns[name][:count]) for name in ("estimate", "low", "high"))
     names = [printable(name) for name in columns["name"][:count]]
     is_tall = count > _ROWS_OF_MANY
-    figure = _figure(6.5 + 0.07 * max(map(len, names)), 1.4 + (0.15 if is_tall else 0.22) * count, title)
+    figure = new_figure(6.5 + 0.07 * max(map(len, names)), 1.4 + (0.15 if is_tall else 0.22) * count, title)
     axes, places = figure.subplots(), np.arange(count)
     finite = np.concatenate([x[np.isfinite(x)] for x in (estimate, low, high)])
     least, most = (finite.min(), finite.max()) if len(finite) else (0, 0)
@@ -102,7 +102,7 @@ def draw(summary: Summary, replicates: PyTree, scale: Any) -> Any:
     if count > _MOST_PANELS:
         return _forest(columns, summary._title)
     raw, scales = ravel_on_host(replicates, 1).astype(float), np.broadcast_to(scale, count)
-    figure = _figure(9, 0.8 + (2.6 if count <= 3 else 1.9) * count, summary._title)
+    figure = new_figure(9, 0.8 + (2.6 if count <= 3 else 1.9) * count, summary._title)
     panels = figure.subplots(count, 2, squeeze=False, width_ratios=[3, 2])
     for i, (left, right) in enumerate(panels):
         row = {name: values[i] for name, values in columns.items()}

@@ -52,7 +52,7 @@ class Observed(NamedTuple):
             return given
         codes = given.codes if isinstance(given, Labels) else encode(self.column(str(given), user), name)
         own: Any = self.of_rows(codes, name)
-        return Labels(own if own is codes else encode(own, name), ordered)
+        return Labels(np.asarray(own) if own is codes else encode(own, name), ordered)
 
     def concrete_columns(self, what: str) -> dict[int, Any]:
         """The columns from which to choose a setting."""

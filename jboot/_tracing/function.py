@@ -26,6 +26,7 @@ class Function(Record):
     name: str = static()  # for errors
     traces: tuple[Traced, ...] = ()
     tracer: Callable[[Signature], Traced] | None = static(default=None)  # in the place of `trace_now`
+    lifts_numbers: bool = static(default=False)  # out of its computation, and into its constants
 
     @property
     def python(self) -> Callable[..., Any]:
@@ -33,7 +34,7 @@ class Function(Record):
 
     def trace_now(self, signature: Signature) -> Traced:
         with hinting(self.name, self.python if self.name == ESTIMATOR else None):
-            return trace(self.python, signature)
+            return trace(self.python, signature, self.lifts_numbers)
 
     def trace_for(self, signature: Signature) -> Traced:
         held = next((traced for traced in self.traces if traced.computation.signature == signature), None)

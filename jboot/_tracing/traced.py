@@ -122,6 +122,15 @@ class _Snapshot(Inliner):
         return self.inline(step.params["jaxpr"], step.inputs) if _holds_constants(step) else super().add(step)
 
 
+class _WithoutNumbers(_Snapshot):
+    """Takes numbers for constants too, so that functions which differ only in those share one compiled program."""
+
+    def literal(self, literal: Any) -> Value:
+        if getattr(literal.aval.dtype, "kind", "") in ("f", "i") and not isinstance(literal.val, jax.Array):
+            return self.constant(np.asarray(literal.val), literal.aval)
+        return super().literal(literal)
+
+
 def _as_array(leaf: Any) -> Any:
     """A series that a function returns is read now, like an array."""
     return (
@@ -129,7 +138,7 @@ def _as_array(leaf: Any) -> Any:
     )
 
 
-def trace(function: Callable[..., Any], signature: Signature) -> Traced:
+def trace(function: Callable[..., Any], signature: Signature, lifts_numbers: bool = False) -> Traced:
     """Traces the function as it is now."""
     outlines = []
 
@@ -140,7 +149,10 @@ def trace(function: Callable[..., Any], signature: Signature) -> Traced:
         return results
 
     with signature.settings():
-        snapshot, arguments = _Snapshot(), [Slot(aval) for aval in signature.avals]
+        snapshot, arguments = (
+            _WithoutNumbers() if lifts_numbers else _Snapshot(),
+            [Slot(aval) for aval in signature.avals],
+        )
         outputs = snapshot.inline(jax.make_jaxpr(on_arrays)(*signature.avals), arguments)
         inputs = [*snapshot.constants, *arguments]
         key = fingerprint(inputs, snapshot.steps, outputs)

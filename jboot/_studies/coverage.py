@@ -1,9 +1,9 @@
-"""Monte Carlo studies: any function of a key, and the coverage of intervals."""
+"""How often intervals hold the truth."""
 
 import dataclasses
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,13 +13,12 @@ from jboot._bootstrap.bootstrap import bootstrap
 from jboot._bootstrap.result import Result
 from jboot._core.alerts import share, warn
 from jboot._core.namespace import namespace
-from jboot._core.numerics import ravel, unravel
+from jboot._core.numerics import ravel, ravel_on_host, unravel
 from jboot._core.records import Record
 from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import Index, Key, PyTree, Seed, Vector
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import as_execution
-from jboot._driver.program import Outputs
 from jboot._inputs import options
 from jboot._inputs.keys import as_seed
 from jboot._inputs.precision import as_numbers
@@ -28,43 +27,11 @@ from jboot._intervals.limits import Interval
 from jboot._random.threefry import child_seed, jax_key
 from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import like_estimate
-from jboot._report.coverage import Study
+from jboot._report.coverage import Coverages
 from jboot._sampling.scheme import Scheme
+from jboot._studies.simulation import as_random_function
 from jboot._tracing.function import AnyFunction, as_function
-from jboot._tracing.reads import checked_random
 from jboot._tracing.tasks import Task, by_shape
-
-
-def _checked_random(function: Any, name: str) -> AnyFunction:
-    return checked_random(as_function(function, name), name)
-
-
-def _run(experiment: AnyFunction, seed: Seed, b: Index) -> Outputs:
-    return Outputs(experiment(jax_key(seed, b)))
-
-
-@library_call
-def simulate(
-    key: Key,
-    experiment: Callable[[Array], Any],
-    n_runs: int,
-    *,
-    batch_size: int | None = None,
-    mesh: jax.sharding.Mesh | None = None,
-    progress: bool | None = None,
-) -> PyTree:
-    """Stacks `experiment(key)` on axis 0, for `n_runs` independent keys.
-
-    Unlike `vmap`, it keeps memory flat, even where the experiment runs a bootstrap of its own.
-
-    Examples:
-        >>> largest = jboot.simulate(0, lambda key: jax.random.uniform(key, (9,)).max(), 10_000)
-        >>> round(float(largest.mean()), 2)
-        0.9
-    """
-    seed = as_seed(key)
-    task = Task(_run, _checked_random(experiment, "experiment"), seed)
-    return map_resamples(task, options.whole_number("n_runs", n_runs), as_execution(batch_size, mesh, progress, "runs"))
 
 
 class Coverage(Record):
@@ -77,6 +44,7 @@ class Coverage(Record):
         length: The mean length of the intervals.
         mc_error: The Monte Carlo standard error of `coverage`.
         n_failed: The runs with no interval.
+        failed_replicates: The share of all the runs' replicates that failed, and so were left out of their intervals.
 
     Examples:
         >>> sample = lambda key: jax.random.normal(key, (30,))
@@ -91,20 +59,29 @@ class Coverage(Record):
     length: PyTree
     mc_error: PyTree
     n_failed: PyTree
+    failed_replicates: PyTree = None
 
 
 _MOST_SHARING = 64  # runs that have the same weights
 _SHARED_CELLS = 2**24  # of all of those, should they need more than a matrix product
 
 
-def _study_block(run: AnyFunction, seed: Seed, b: Index, *, width: int) -> list[Interval]:
+class _Outcome(NamedTuple):
+    """Of one run."""
+
+    intervals: list[Interval]
+    n_failed: PyTree
+    sharing: int  # how many runs like it may share weights
+
+
+def _study_block(run: AnyFunction, seed: Seed, b: Index, *, width: int) -> tuple[list[Interval], PyTree]:
     """Runs that share their weights. Those are then drawn once, and their sums are one matrix product."""
-    weights_seed = child_seed(seed, b)
-    return jax.vmap(lambda number: run(jax_key(seed, number), weights_seed))(b * width + lax.iota(np.int32, width))
+    weights_seed, numbers = child_seed(seed, b), b * width + lax.iota(np.int32, width)
+    return jax.vmap(lambda number: run(jax_key(seed, number), weights_seed)[:2])(numbers)
 
 
-def _count_methods(run: AnyFunction, seed: Seed) -> int:
-    return len(run(jax_key(seed, 0), seed))
+def _most_sharing(run: AnyFunction, seed: Seed) -> int:
+    return run(jax_key(seed, 0), seed).sharing
 
 
 def _sharing(result: Result) -> int:
@@ -129,7 +106,7 @@ def _of_runs(blocks: PyTree, *, n_runs: int) -> PyTree:
 
 
 @reduction
-def _score(interval: Interval, truth: Vector) -> Coverage:
+def _score(interval: Interval, truth: Vector, n_failed: PyTree, n_resamples: float) -> Coverage:
     low, high = ravel(interval.low, 1), ravel(interval.high, 1)
     xp = namespace(low)
     failed = xp.isnan(low) | xp.isnan(high)
@@ -139,7 +116,8 @@ def _score(interval: Interval, truth: Vector) -> Coverage:
     )
     length = xp.where(failed, 0, high - low).sum(axis=0) / (~failed).sum(axis=0).astype(low.dtype)
     fields = (covered, below, above, length, xp.sqrt(covered * (1 - covered) / len(low)), failed.sum(axis=0))
-    return Coverage(*(unravel(field, _one_run(interval.low)) for field in fields))
+    share = ravel(n_failed, 1).astype(low.dtype).mean(axis=0) / n_resamples
+    return Coverage(*(unravel(field, _one_run(interval.low)) for field in (*fields, share)))
 
 
 def _one_run(stacked: PyTree) -> PyTree:
@@ -161,7 +139,7 @@ def coverage(
     independent: bool = False,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
-) -> dict[str, Coverage]:
+) -> Coverages:
     """Draws data, bootstraps it and compares the intervals with the truth, all in one compiled program.
 
     Args:
@@ -179,14 +157,14 @@ def coverage(
         progress: As for `bootstrap`.
 
     Returns:
-        A `Coverage` for each method, in a dict that prints as a table.
+        A `Coverage` for each method, in a dict that prints as a table and has `to_dict()`.
 
     Examples:
         >>> study = jboot.coverage(0, lambda key: jax.random.exponential(key, (20,)), jboot.stats.mean, 1.0)
         >>> round(float(study["percentile"].coverage), 1)
         0.9
     """
-    seed, draw = as_seed(key), _checked_random(sample, "sample")
+    seed, draw = as_seed(key), as_random_function(sample, "sample")
     names = [methods] if isinstance(methods, str) or not isinstance(methods, Iterable) else list(dict.fromkeys(methods))
     if not names:
         raise ValueError("methods must name at least one method, such as ['percentile'].")
@@ -199,23 +177,25 @@ def coverage(
     if set(chosen) != {"normal"} and (n_resamples + 1) * (1 - level) / 2 < 0.999:
         warn(f"n_resamples={n_resamples} is too few for a level of {level:g}, so the intervals are too short.")
 
-    widths = []
-
-    def run(data_key: Array, seed: Seed) -> list[Interval]:
+    def run(data_key: Array, seed: Seed) -> _Outcome:
         result = bootstrap(seed, estimator, draw(data_key), n_resamples, scheme=scheme, independent=independent)
-        widths.append(_sharing(result))
-        return [result.interval(level, method) for method in chosen]
+        return _Outcome([result.interval(level, method) for method in chosen], result.n_failed, _sharing(result))
 
     execution = as_execution(None, mesh, progress, "runs")
-    _, (traced, _) = by_shape(_count_methods, as_function(run, "the study"), seed)
-    width = math.ceil(n_runs / max(math.ceil(n_runs / widths[0]), 16))  # even blocks, and enough to spread over devices
+    most, (traced, _) = by_shape(_most_sharing, as_function(run, "the study"), seed)
+    width = math.ceil(n_runs / max(math.ceil(n_runs / most), 16))  # even blocks, and enough to spread over devices
     if width > 1:
         execution = dataclasses.replace(execution, unit="blocks")
     blocks = map_resamples(Task(_study_block, traced, seed, width=width), -(-n_runs // width), execution)
-    intervals = _of_runs(blocks, n_runs=n_runs)
+    intervals, n_failed = _of_runs(blocks, n_runs=n_runs)
     flat_truth = like_estimate(truth, _one_run(intervals[0].low), "truth")
-    rows = {name: _score(interval, flat_truth) for name, interval in zip(names, intervals, strict=True)}
+    rows = {name: _score(x, flat_truth, n_failed, float(n_resamples)) for name, x in zip(names, intervals, strict=True)}
     for name, row in rows.items():
         if is_concrete(row) and (failures := max(np.max(np.asarray(n)) for n in jax.tree.leaves(row.n_failed))):
             warn(f"{share(failures, n_runs)} runs gave no {name} interval, and count as misses.")
-    return Study(rows, f"Coverage of {100 * level:.6g}% intervals: {n_runs:,} runs of {n_resamples:,} resamples")
+    if is_concrete(rows) and (failed := ravel_on_host(rows[names[0]].failed_replicates).max()) > 0.01:
+        warn(
+            f"{100 * failed:.3g}% of the replicates failed (gave NaN) and were left out of their intervals, so this is "
+            "the coverage of intervals from the others alone. See failed_replicates."
+        )
+    return Coverages(rows, f"Coverage of {100 * level:.6g}% intervals: {n_runs:,} runs of {n_resamples:,} resamples")

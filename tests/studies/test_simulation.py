@@ -41,7 +41,7 @@ def test_runs_with_no_interval_are_misses():
     def sample(key):
         return jnp.where(normals(key)[0] > 0, jnp.nan, normals(key))
 
-    with pytest.warns(jboot.BootstrapWarning, match="misses"):
+    with pytest.warns(jboot.BootstrapWarning, match="misses|replicates failed"):
         row = jboot.coverage(0, sample, jnp.mean, 0.0, 400, methods=["auto"], scheme=schemes.MovingBlock(2))["auto"]
     close(row.coverage + row.below + row.above + row.n_failed / 400, 1)
     close(row.n_failed, 200, atol=5 * 10)

@@ -1,0 +1,52 @@
+"""Any function of a key, on many keys."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jboot._core.tracing import library_call
+from jboot._core.types import Index, Key, PyTree, Seed
+from jboot._driver.driver import map_resamples
+from jboot._driver.plan import as_execution
+from jboot._driver.program import Outputs
+from jboot._inputs import options
+from jboot._inputs.keys import as_seed
+from jboot._random.threefry import jax_key
+from jboot._tracing.function import AnyFunction, as_function
+from jboot._tracing.reads import checked_random
+from jboot._tracing.tasks import Task
+
+
+def as_random_function(function: Any, name: str) -> AnyFunction:
+    return checked_random(as_function(function, name), name)
+
+
+def one_run(experiment: AnyFunction, seed: Seed, first: Any, b: Index) -> Outputs:
+    return Outputs(experiment(jax_key(seed, first + b)))
+
+
+@library_call
+def simulate(
+    key: Key,
+    experiment: Callable[[Array], Any],
+    n_runs: int,
+    *,
+    batch_size: int | None = None,
+    mesh: jax.sharding.Mesh | None = None,
+    progress: bool | None = None,
+) -> PyTree:
+    """Stacks `experiment(key)` on axis 0, for `n_runs` independent keys.
+
+    Unlike `vmap`, it keeps memory flat, even where the experiment runs a bootstrap of its own.
+
+    Examples:
+        >>> largest = jboot.simulate(0, lambda key: jax.random.uniform(key, (9,)).max(), 10_000)
+        >>> round(float(largest.mean()), 2)
+        0.9
+    """
+    seed = as_seed(key)
+    task = Task(one_run, as_random_function(experiment, "experiment"), seed, np.int32(0))
+    return map_resamples(task, options.whole_number("n_runs", n_runs), as_execution(batch_size, mesh, progress, "runs"))

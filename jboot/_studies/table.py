@@ -1,0 +1,91 @@
+"""The outcome of a study."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from jboot._core.numerics import ravel_on_host, unravel
+from jboot._core.types import PyTree
+from jboot._inputs.options import describe
+from jboot._report.names import as_text, component_names, without_axes
+from jboot._report.tables import Table, Tabular, printable, shown_rows, to_precision
+from jboot._studies.checkpoint import as_path, decoded, shapes_from
+from jboot._studies.grid import COLUMNS
+from jboot._studies.tally import Tally
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Study(Tabular):
+    """The means of an experiment in each cell of a grid, with their Monte Carlo errors. It prints as a table.
+
+    Attributes:
+        cells: For each cell, a dict of its values or their labels.
+        mean: The experiment's pytree, with a first axis of cells, in NumPy arrays of 64 bits.
+        mc_error: Like `mean`: the standard deviation of the runs, over the root of their number.
+        n_runs: For each cell.
+        n_failed: Like `mean`: the runs that gave NaN, and were left out.
+
+    Examples:
+        >>> found = jboot.study(0, lambda key, p: jax.random.bernoulli(key, p), {"p": [0.0, 1.0]})
+        >>> found.cells, found.to_dict()["mean"]
+        (({'p': 0.0}, {'p': 1.0}), [0.0, 1.0])
+    """
+
+    cells: tuple[dict[str, Any], ...]
+    mean: PyTree
+    mc_error: PyTree
+    n_runs: np.ndarray
+    n_failed: PyTree
+
+    @classmethod
+    def load(cls, path: Any) -> "Study":
+        """Every cell of the checkpoint at `path`, as far as it has been run. It runs no code."""
+        contents = decoded(as_path(path, "path").read_bytes(), path)
+        labels, tallies = zip(*contents.cells.values(), strict=True)
+        return study_of(labels, shapes_from(contents.outline), tallies)
+
+    def to_dict(self) -> dict[str, list[Any]]:
+        """A column for each name of the grid, then name, mean, mc_error, n_runs and n_failed, unrounded."""
+        names = component_names(without_axes(self.mean, 1), alone="value")
+        columns = {name: [cell[name] for cell in self.cells for _ in names] for name in self.cells[0]}
+        mean, error, failed = (ravel_on_host(x, 1).ravel().tolist() for x in (self.mean, self.mc_error, self.n_failed))
+        own = names * len(self.cells), mean, error, self.n_runs.repeat(len(names)).tolist(), failed
+        return columns | dict(zip(COLUMNS, own, strict=True))
+
+    def _table(self) -> Table:
+        columns, grid = self.to_dict(), list(self.cells[0])
+        counts = ["n_runs", "n_failed"] if any(columns["n_failed"]) else ["n_runs"]
+
+        def row(i: int) -> list[str]:
+            numbers = (to_precision(columns[name][i], columns["mc_error"][i]) for name in ("mean", "mc_error"))
+            labels = (printable(as_text(columns[name][i])) for name in (*grid, "name"))
+            return [*labels, *numbers, *(f"{columns[name][i]:,}" for name in counts)]
+
+        rows = [None if i is None else row(i) for i in shown_rows(len(columns["name"]))]
+        notes = [f"{len(columns['name']):,} rows in all: to_dict() has every one."] * (None in rows)
+        title = f"A study of {len(self.cells):,} cell{'s' * (len(self.cells) > 1)}"
+        return Table(title, [*map(printable, grid), "name", "mean", "mc_error", *counts], rows, notes)
+
+    def plot(self, x: str | None = None) -> Any:
+        """A matplotlib figure of the means, with bars of two Monte Carlo errors, against one name of the grid.
+
+        By default that is the first name that varies. Each component has a panel, and the other names make the lines.
+        """
+        from jboot._report.curves import draw_curves
+
+        grid = list(self.cells[0])
+        if x is not None and x not in grid:
+            raise ValueError(f"x must be one of the grid's names, {grid}, but got {describe(x)}.")
+        varying = [name for name in grid if len({repr(cell[name]) for cell in self.cells}) > 1]
+        x = next(iter(varying or grid), None) if x is None else x
+        return draw_curves(self.to_dict(), x, [name for name in varying if name != x])
+
+
+def study_of(labels: Sequence[dict[str, Any]], shapes: PyTree, tallies: Sequence[Tally]) -> Study:
+    mean, error, failed = (
+        unravel(np.stack([getattr(tally, name) for tally in tallies]), shapes)  # type: ignore[arg-type]
+        for name in ("mean", "mc_error", "n_failed")
+    )
+    return Study(tuple(labels), mean, error, np.array([tally.n_runs for tally in tallies]), failed)

@@ -1,0 +1,98 @@
+"""What is kept of a cell's runs: sums in 64 bits, whatever the number of runs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jboot._core.numerics import epsilon
+
+_FIRST_LOOK = 1000
+_LOOKS = [round(_FIRST_LOOK * 2 ** (j / 4)) for j in range(88)]  # the run numbers at which a cell may stop
+_MOST_CHECKED = 1000  # runs
+
+
+class Look(NamedTuple):
+    n_runs: int
+    largest_error: float
+    all_varied: bool
+
+    def meets(self, tolerance: float | None) -> bool:
+        """What has not varied in 3/tolerance runs has a chance under the tolerance, with 95% confidence."""
+        if tolerance is None:
+            return False
+        return self.largest_error <= tolerance and (self.all_varied or self.n_runs * tolerance >= 3)
+
+
+def _digest(values: np.ndarray) -> np.ndarray:
+    """For each component: its sum, a sum that depends on the order, its runs that are not finite, and a margin."""
+    finite = np.isfinite(values := values.astype(float))
+    clean = np.where(finite, values, 0)
+    margin = 1e-4 * abs(clean - clean.mean(axis=1, keepdims=True)).sum(axis=1) + 4 * epsilon() * abs(clean).sum(axis=1)
+    return np.stack([clean.sum(axis=1), clean @ np.cos(np.arange(values.shape[1])), (~finite).sum(axis=1), margin])
+
+
+class Tally(NamedTuple):
+    """The arrays have an entry for each component. Values come as components by runs."""
+
+    n_runs: int
+    n_failed: np.ndarray
+    origin: np.ndarray  # the first finite value, or NaN: sums about it keep their digits, and a constant's are 0
+    sums: np.ndarray
+    squares: np.ndarray
+    looks: tuple[Look, ...]
+    n_checked: int  # the first runs, by whose `digest` the experiment is known again
+    digest: np.ndarray
+
+    @classmethod
+    def before(cls, first: np.ndarray) -> "Tally":
+        """With no run added yet."""
+        zeros, checked = np.zeros(len(first)), first[:, :_MOST_CHECKED]
+        return cls(0, zeros.astype(np.int64), zeros + np.nan, zeros, zeros, (), checked.shape[1], _digest(checked))
+
+    def began_with(self, first: np.ndarray) -> bool:
+        found = _digest(first[:, : self.n_checked])
+        return bool((found[2] == self.digest[2]).all() and (abs(found - self.digest)[:2] <= self.digest[3]).all())
+
+    @property
+    def mean(self) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.nan_to_num(self.origin) + self.sums / (self.n_runs - self.n_failed)
+
+    @property
+    def mc_error(self) -> np.ndarray:
+        n = (self.n_runs - self.n_failed).astype(float)
+        with np.errstate(all="ignore"):
+            return np.where(n > 1, np.sqrt(np.maximum(self.squares - self.sums**2 / n, 0) / (n - 1) / n), np.nan)
+
+    def look(self) -> Look:
+        varied = self.squares > 0
+        errors = np.where(varied, np.nan_to_num(self.mc_error, nan=np.inf, posinf=np.inf), 0)
+        return Look(self.n_runs, float(errors.max()), bool(varied.all()))
+
+    def stop(self, n_runs: int, tolerance: float | None) -> int:
+        """Where a cell ends, as far as these runs show."""
+        return min([n_runs, *(look.n_runs for look in self.looks if look.meets(tolerance))])
+
+    def _added(self, values: np.ndarray) -> "Tally":
+        origin, n_failed = self.origin, self.n_failed
+        if np.isnan(origin).any():
+            first = values[np.arange(len(values)), np.isfinite(values).argmax(axis=1)]
+            origin = np.where(np.isnan(origin) & np.isfinite(first), first, origin)
+        excess = np.subtract(values, np.nan_to_num(origin)[:, None], dtype=float)
+        with np.errstate(all="ignore"):
+            if np.isnan(sums := np.einsum("ij->i", excess)).any():
+                excess[failed := np.isnan(values)] = 0
+                sums, n_failed = excess.sum(axis=1), n_failed + failed.sum(axis=1)
+            sums, squares = self.sums + sums, self.squares + np.einsum("ij,ij->i", excess, excess)
+        return self._replace(
+            n_runs=self.n_runs + values.shape[1], n_failed=n_failed, origin=origin, sums=sums, squares=squares
+        )
+
+    def extended(self, values: np.ndarray, n_runs: int, tolerance: float | None) -> "Tally":
+        """With the runs that come next, up to where the cell ends."""
+        tally, first = self, self.n_runs
+        while tally.n_runs < (end := min(first + values.shape[1], tally.stop(n_runs, tolerance))):
+            look = next(number for number in _LOOKS if number > tally.n_runs)
+            tally = tally._added(values[:, tally.n_runs - first : min(end, look) - first])
+            tally = tally._replace(looks=(*tally.looks, tally.look())) if tally.n_runs == look else tally
+        return tally
