@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jboot
+from benchmarks.large_models import classes
 from benchmarks.other_jobs import squared_error
 from benchmarks.timing import against, in_new_process, race, times
 from benchmarks.workloads import linear_model, skewed
@@ -98,9 +99,35 @@ def ratios() -> Iterator[Row]:
         batches = ({"y": long, "user": users} for _ in range(5))
         return jboot.bootstrap_stream(0, lambda batch: batch["y"], batches, 1000, clusters="user")
 
+    def smooth_and_plain(method: Callable[..., Any]) -> list[Callable[[], Any]]:
+        def run(smooth: bool) -> np.ndarray:
+            return np.asarray(method(jboot.bootstrap(0, stats.mean, long[:1000]), smooth=smooth))
+
+        return [functools.partial(run, smooth) for smooth in (True, False)]
+
+    def logistic(data: Any, count: int, fit: Any = regression.logistic) -> Callable[[], Any]:
+        return lambda: jboot.bootstrap(0, fit, data, count).replicates
+
+    def rare_dummy(n_positive: int) -> tuple[np.ndarray, np.ndarray]:
+        """With 2 positives among the dummy's 30 rows, one resample in seven is separated."""
+        x, y = classes(1000, 10)
+        x[:, -1], y[:30] = np.arange(1000) < 30, np.arange(30) < n_positive
+        return x, y
+
+    large = classes(5000, 60)
     users = np.arange(len(long)) // 3
     pair, wide = tuple(skewed(2, 5000)), skewed(2000, 200)
     lines = [
+        ("a smooth default interval over a plain one", 1.5, *smooth_and_plain(jboot.Result.interval)),
+        ("the same, its p-value", 1.5, *smooth_and_plain(functools.partial(jboot.Result.pvalue, null=1.0))),
+        ("gradient over value, a smooth interval", 4, *gradient_of(lambda r: r.interval(smooth=True).high, stats.mean)),
+        ("gradient over value, a smooth p-value", 4, *gradient_of(lambda r: r.pvalue(1.0, smooth=True), stats.mean)),
+        (
+            "`linearized` over refitting, `logistic`, n = 5,000, 60 columns",
+            0.083,
+            *(logistic(large, 1000, fit) for fit in (jboot.linearized(regression.logistic), regression.logistic)),
+        ),
+        ("`logistic` with some resamples separated, over none", 5, *(logistic(rare_dummy(k), 500) for k in (2, 15))),
         ("`study` over `simulate`, a mean of 100 draws", 1.2, *study_and_simulate(normal_mean, 10**6)),
         ("the same, one draw", 1.2, *study_and_simulate(jax.random.normal, 10**7)),
         ("a stream with `clusters` over one without", 2, by_user, stream),

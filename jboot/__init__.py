@@ -5,6 +5,7 @@ from jboot._bootstrap.bootstrap import bootstrap, from_replicates, resamples, we
 from jboot._bootstrap.result import Result
 from jboot._bootstrap.stream import bootstrap_stream
 from jboot._core.alerts import BootstrapWarning, PrecisionWarning
+from jboot._estimator.linearized import linearized
 from jboot._host.host import host
 from jboot._hypothesis.hypothesis import HypothesisTest, bootstrap_test
 from jboot._hypothesis.permutation import permutation_test
@@ -41,6 +42,7 @@ __all__ = [
     "influence",
     "jackknife",
     "learn",
+    "linearized",
     "metrics",
     "permutation_test",
     "regression",

@@ -6,6 +6,7 @@ A model is `fit(data, weights) -> params` with `loss(params, data)`, which gives
 from jboot._learn.bagging import Ensemble, bag
 from jboot._learn.complexity import global_penalty, rademacher_complexity
 from jboot._learn.function_classes import finite_class, kernel_class, linear_class
+from jboot._learn.optimism import Validation, validate
 from jboot._learn.parametric_class import parametric_class
 from jboot._learn.penalties import Selection, mallows_cp, resampling_penalty, select
 from jboot._learn.prediction_error import BootstrapError, bootstrap_error
@@ -16,6 +17,7 @@ __all__ = [
     "CrossValidation",
     "Ensemble",
     "Selection",
+    "Validation",
     "bag",
     "bootstrap_error",
     "cross_validate",
@@ -29,4 +31,5 @@ __all__ = [
     "rademacher_complexity",
     "resampling_penalty",
     "select",
+    "validate",
 ]

@@ -32,6 +32,7 @@ from jboot._run.counted import describe_omitted, with_counts
 from jboot._run.influence_pass import perform_with_errors
 from jboot._run.preparation import as_schemes, prepare_draws, screened_job
 from jboot._run.run import Run
+from jboot._run.scores import guarding_draws
 from jboot._sampling.sampler import SCALINGS, Default, Sampler, draws
 from jboot._sampling.scheme import Observed, Scheme, require_counts, require_weights, sampler_for
 from jboot._tracing.findings import Findings
@@ -185,7 +186,7 @@ def resamples(
     loaded.warn_of_lost_digits(is_read)
     for sampler in run.samplers:
         sampler.require_plain_form()
-    return map_resamples(Task(_plain, run), total)
+    return guarding_draws(run, map_resamples(Task(_plain, run), total))
 
 
 @library_call

@@ -1,7 +1,7 @@
 """The result of a bootstrap: a thin record whose methods check their options and call a reduction."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -31,6 +31,8 @@ from jboot._run.passes import Passes
 from jboot._run.reopening import reopened
 from jboot._run.reports import cause_of_failures, flagged, report_notes, review
 from jboot._run.run import Run
+from jboot._run.scores import guarding_draws, has_scores
+from jboot._tracing.alarms import COUNTED, alarmed
 from jboot._tracing.findings import BEYOND_THE_SAMPLE, Findings
 from jboot._tracing.function import as_function
 from jboot._tracing.indices import checked_indices
@@ -61,6 +63,7 @@ class Result(Record):
     _run: Run | None
     _size: PyTree = None  # these two are the estimate's `Findings`
     _notes: Any = None
+    _for_scores: PyTree = None  # the replicates with no alarm on them, where a score term can mend their gradient
 
     @property
     def n_resamples(self) -> int:
@@ -116,6 +119,21 @@ class Result(Record):
             )
         return Distribution(self.estimate, self.replicates, self.scale, size=self._size)
 
+    def _scored(self) -> Distribution:
+        """For a reduction that is a mean over the resamples."""
+        if self._for_scores is None:
+            return self._distribution()
+        return self._distribution()._replace(replicates=self._for_scores, scores=self._passes().scores())
+
+    @property
+    def _unguarded(self) -> PyTree:
+        return self.replicates if self._for_scores is None else self._for_scores
+
+    def _holding(self, replicates: PyTree) -> "Result":
+        guarded = replicates if self._run is None else guarding_draws(self._run, replicates)
+        is_scored = guarded is not replicates and has_scores(cast(Run, self._run))
+        return self._replace(replicates=guarded, _for_scores=replicates if is_scored else None)
+
     def _passes(self, caller: str = "This") -> Passes:
         """What they find is kept beside the fields, so a copy, or a result that JAX rebuilds, starts afresh."""
         return Passes(self._run, self._distribution(), self._info, vars(self).setdefault("_done", {}), caller)
@@ -160,9 +178,7 @@ class Result(Record):
         return None if target is None else like_estimate(target, self.estimate, "target")
 
     def _bias(self, target: Any, corrected: bool) -> PyTree:
-        return distribution.bias(
-            self._distribution(), self._target(target), power=self._info.bias_power, corrected=corrected
-        )
+        return distribution.bias(self._scored(), self._target(target), power=self._info.bias_power, corrected=corrected)
 
     @library_call
     def bias(self, *, target: Any = None, improved: bool = False) -> PyTree:
@@ -187,7 +203,7 @@ class Result(Record):
     def _spread(self, ddof: Any, squared: bool) -> PyTree:
         self._info.warn_of_small_strata()
         ddof = options.number("ddof", ddof, 0, ends="[)")
-        return distribution.spread(self._distribution(), ddof=ddof, squared=squared)
+        return distribution.spread(self._scored(), ddof=ddof, squared=squared)
 
     def variance(self, *, ddof: float = 1) -> PyTree:
         """C² var(t*)."""
@@ -199,11 +215,11 @@ class Result(Record):
 
     def mse(self, *, target: Any = None) -> PyTree:
         """C² mean((t* − target)²), with the estimate as the default target."""
-        return distribution.mse(self._distribution(), self._target(target))
+        return distribution.mse(self._scored(), self._target(target))
 
     def covariance(self) -> Array:
         """One matrix, with the components in `ravel_pytree` order."""
-        return distribution.covariance(self._distribution())
+        return distribution.covariance(self._scored())
 
     def quantile(self, q: Any, *, smooth: bool = False) -> PyTree:
         """A quantile of the rescaled replicates. An array of `q` adds its axes in front.
@@ -214,9 +230,14 @@ class Result(Record):
             self._distribution(), options.probabilities("q", q), smooth=options.flag("smooth", smooth)
         )
 
-    def cdf(self, x: Any) -> PyTree:
-        """The share of the rescaled replicates at or below `x`, which broadcasts against the estimate."""
-        return self._checked(distribution.cdf(self._distribution(), per_component(x, self.estimate, "x")))
+    def cdf(self, x: Any, *, smooth: bool = False) -> PyTree:
+        """The share of the rescaled replicates at or below `x`, which broadcasts against the estimate.
+
+        With `smooth`, each comparison is a normal distribution function, so that there is a gradient.
+        """
+        found = self._distribution()._replace(is_smooth=options.flag("smooth", smooth))
+        shares = self._checked(distribution.cdf(found, points := per_component(x, self.estimate, "x")))
+        return shares if smooth else alarmed(shares, (self.replicates, points), COUNTED)
 
     def tail_mean(self, q: Any, *, side: str = "upper") -> PyTree:
         """The mean of the rescaled replicates above, or below, their quantile `q`: the expected shortfall."""
@@ -234,6 +255,7 @@ class Result(Record):
         std_error: Any = "auto",
         acceleration: Any = "auto",
         n_inner: int | None = None,
+        smooth: bool = False,
     ) -> Interval:
         """A confidence interval for each component.
 
@@ -249,12 +271,13 @@ class Result(Record):
             acceleration: For BCa: "influence", "jackknife" or a number. "auto" is "influence" where there
                 is a gradient, else "jackknife".
             n_inner: Nested resamples: by default 100 for a standard error, and 200 for "calibrated".
+            smooth: Take the quantiles by Harrell and Davis's rule, whose gradient is far less noisy.
         """
         alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
         passes = self._passes()
         chosen = choose(passes, method, expand, std_error, acceleration, n_inner)
         levels, checks = chosen.levels(level, alternative), self._checks(level, alternative)
-        found = chosen.distribution(passes)
+        found = chosen.distribution(passes)._replace(is_smooth=options.flag("smooth", smooth))
         outcome = limits.interval(found, levels, method=chosen.method, alternative=alternative, checks=checks)
         warn_of_few_rows(passes, outcome.diagnostics.rounding, self._parts)
         return self._checked(self._beyond_the_sample(outcome, level), chosen.method.name, True, chosen.method.counts)
@@ -282,17 +305,23 @@ class Result(Record):
         std_error: Any = "auto",
         acceleration: Any = "auto",
         n_inner: int | None = None,
+        smooth: bool = False,
     ) -> PyTree:
-        """The least 1 − level at which `interval`, with the same options, leaves out `null`."""
+        """The least 1 − level at which `interval`, with the same options, leaves out `null`.
+
+        With `smooth`, each comparison is a normal distribution function of width B^(−1/3) standard deviations, so
+        that there is a gradient.
+        """
         alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
         passes, nulls = self._passes(), per_component(null, self.estimate, "null")
         chosen = choose(passes, method, expand, std_error, acceleration, n_inner)
-        found, checks = chosen.distribution(passes), self._checks()
+        found, checks = chosen.distribution(passes)._replace(is_smooth=options.flag("smooth", smooth)), self._checks()
         outcome = limits.pvalue(
             found, nulls, chosen.expansion, method=chosen.method, alternative=alternative, checks=checks
         )
         warn_of_few_rows(passes, outcome.diagnostics.rounding, self._parts)
-        return self._checked(outcome)
+        steps = (self.estimate, self.replicates, nulls) if chosen.method.is_counted and not smooth else ()
+        return alarmed(self._checked(outcome), steps, COUNTED)
 
     @library_call
     def mc_error(self, level: float = 0.95, method: str = "auto") -> Interval:
@@ -315,9 +344,9 @@ class Result(Record):
                 return self
             estimate, more, _ = run.perform(total - done, self._info.execution, first=done)
             cause = cause_of_failures(run, estimate.notes, more, done)
-            replicates = distribution.concatenate(self.replicates, more)
+            replicates = distribution.concatenate(self._unguarded, more)
         run.estimator.report(self._info, None, more, cause)
-        return self._replace(replicates=replicates)
+        return self._holding(replicates)
 
     @library_call
     def map(self, function: Callable[[Any], Any]) -> "Result":
@@ -343,10 +372,10 @@ class Result(Record):
 
     def _mapped_by(self, function: Any) -> "Result":
         size, mesh = distribution.size_of_rounding(self._distribution()), self._info.execution.mesh
-        replicates, found, function = map_values(function, self.estimate, self.replicates, mesh, size)
+        replicates, found, function = map_values(function, self.estimate, self._unguarded, mesh, size)
         report_new_failures(self.replicates, replicates)
         run = self._run and self._run._replace(estimator=Mapped(self._run.estimator, function))
-        return self._replace(estimate=found.value, replicates=replicates, _run=run, _size=found.size)
+        return self._replace(estimate=found.value, _run=run, _size=found.size)._holding(replicates)
 
     @library_call
     def summary(self, level: float = 0.95, method: str = "auto", *, names: Any = None) -> Summary:
@@ -386,4 +415,4 @@ def make_result(found: Findings, replicates: PyTree, scale: Any, info: RunInfo, 
     if is_concrete((scale, estimate)) and (np.asarray(scale) != 1).any() and np.isinf(ravel_on_host(estimate)).any():
         warn("The estimate is infinite, so the replicates cannot be rescaled about it. Use a scale of 1.")
     scale = scale.astype(float_dtype()) if isinstance(scale, Array) else to_device(np.asarray(scale, float_dtype()))
-    return Result(estimate, replicates, scale, info, run, found.size, found.notes)
+    return Result(estimate, replicates, scale, info, run, found.size, found.notes)._holding(replicates)

@@ -1,6 +1,6 @@
 """Logistic and Poisson regression, by Newton's method in an orthonormal basis."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,22 +10,26 @@ from jax.scipy.special import xlogy
 
 from jboot._built_in.arguments import regression_pair, rows_and_weights
 from jboot._built_in.least_squares import without_gaps
-from jboot._built_in.linalg import SINGULAR, basis_of, factor, in_a_sound_basis, inverse_root
+from jboot._built_in.linalg import SINGULAR, Basis, basis_of, factor, in_a_sound_basis, inverse_root
 from jboot._built_in.moments import weighted_gram
 from jboot._built_in.notes import with_causes
 from jboot._core.numerics import epsilon
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
+from jboot._driver.fallbacks import with_fallback
+from jboot._inputs import options
+from jboot._inputs.precision import as_floats
 from jboot._tracing.findings import Note
 from jboot._tracing.function import declares
 from jboot._tracing.tasks import compiled
 
 FAMILIES = ("binomial", "poisson")
 _MOST_STEPS = 100
+_USUAL_STEPS = 8  # only after these is a fit suspected of separation
 _NO_MAXIMUM = Note(
     2,
     "The likelihood has no maximum on this sample: the classes are separated or, for counts, some combination "
-    "of the columns picks out only zeros. Drop the column that does it, or add a penalty with m_estimator.",
+    "of the columns picks out only zeros. Drop the column that does it, or pass a penalty.",
     "the classes, or the zeros among the counts, were separated, so the likelihood had no maximum",
 )
 
@@ -72,6 +76,7 @@ class Fit(NamedTuple):
     position: Vector  # in the basis
     half_deviance: Scalar  # its limit, where the likelihood has no maximum
     converged: Array
+    is_separated: Array  # for certain
 
 
 class _Search(NamedTuple):
@@ -81,15 +86,38 @@ class _Search(NamedTuple):
     hessian: Matrix
     done: Array
     steps: Array
+    is_separated: Array
+
+
+def _separates(z: Matrix, y: Vector, weights: Weights, position: Vector, step: Vector, family: str) -> Array:
+    """Whether the step helps some rows and, beyond rounding, harms none. Then no point is a maximum."""
+    change, rounding = step @ z.T, 16 * epsilon() * ((abs(position) + abs(step)) @ abs(z).T)
+    helps = (weights > 0) & jnp.where(change < 0, y == 0, (y == 1) & (family == "binomial"))
+    harms = (weights > 0) & ~helps & ~(abs(change) <= rounding)
+    return (helps & (abs(change) > 0.1 + 100 * rounding)).any() & ~harms.any()
 
 
 def newton(
-    z: Matrix, y: Vector, weights: Weights, start: Vector, family: str, noise: Scalar | float = 0.0, shared: bool = True
+    z: Matrix,
+    y: Vector,
+    weights: Weights,
+    start: Vector,
+    family: str,
+    noise: Scalar | float = 0.0,
+    shared: bool = True,
+    penalty: Matrix | None = None,
+    may_give_up: Array | None = None,
 ) -> Fit:
-    """Halves any step that raises the deviance. Under separation the steps never shrink, which shows it."""
+    """Halves any step that raises the deviance. Under separation the steps never shrink, which shows it.
+
+    `penalty` is a quadratic form to add to the deviance. If it `may_give_up`, it stops at a proof of separation.
+    """
+    penalty = lax.stop_gradient(penalty)
     z, y, weights, start = lax.stop_gradient((z, y, weights, start))
     eye, floor = jnp.eye(z.shape[1], dtype=z.dtype), epsilon() * weights.sum()
     metric = z.T @ z / len(z) if shared else weighted_gram(z, weights, shared) / weights.sum()
+
+    metric = metric if penalty is None else metric + penalty / len(z)
 
     def is_small(step: Vector, position: Vector) -> Array:
         # The mean square change in xβ. The step is taken all the same, which squares the error.
@@ -100,19 +128,33 @@ def newton(
         losses, residuals, variances = row_terms(trial @ z.T, y, family)
         loss, hessian = (weights * losses).sum(), weighted_gram(z, weights * variances, shared)
         score = (weights * residuals) @ z
+        if penalty is not None:
+            loss, score, hessian = loss + trial @ penalty @ trial / 2, score - penalty @ trial, hessian + penalty
         root = inverse_root(hessian + SINGULAR / 4 * epsilon() * jnp.diagonal(hessian).max() * eye)
         step = root @ (score @ root)
         better = loss <= s.loss * (1 + epsilon() ** 0.5)
         done = is_small(step, trial) | (loss < floor * epsilon()) | ~jnp.isfinite(step).all()
-        moved = _Search(trial, loss, step, hessian, done, s.steps + 1)
+        is_separated = s.is_separated
+        if may_give_up is not None:
+            is_suspect = may_give_up & ~done & (s.steps >= _USUAL_STEPS)
+            is_separated = with_fallback(
+                is_suspect, lambda: _separates(z, y, weights, trial, step, family), is_separated
+            )
+        moved = _Search(trial, loss, step, hessian, done | is_separated, s.steps + 1, is_separated)
         return jax.tree.map(lambda a, b: jnp.where(better, a, b), moved, s._replace(step=s.step / 2, steps=s.steps + 1))
 
     first = _Search(
-        start, jnp.full((), jnp.inf, z.dtype), jnp.zeros_like(start), 0 * eye, jnp.array(False), jnp.int32(0)
+        start,
+        jnp.full((), jnp.inf, z.dtype),
+        jnp.zeros_like(start),
+        0 * eye,
+        jnp.array(False),
+        jnp.int32(0),
+        jnp.array(False),
     )
     end = lax.while_loop(lambda s: ~s.done & (s.steps < _MOST_STEPS), advance, first)
     converged = end.done & is_small(end.step, end.position) & factor(end.hessian, noise).regular
-    return Fit(jnp.where(converged, end.position + end.step, end.position), end.loss, converged)
+    return Fit(jnp.where(converged, end.position + end.step, end.position), end.loss, converged, end.is_separated)
 
 
 def cold_start(z: Matrix, y: Vector, family: str, masses: Vector | float = 1.0) -> Vector:
@@ -132,8 +174,15 @@ def _likely_variances(x: Matrix, y: Vector, family: str) -> Vector:
     return 1 / jnp.maximum(distances.max(axis=1) / 100, 1) ** 2
 
 
+def _penalised_basis(x: Matrix, masses: Vector, penalty: Vector) -> tuple[Basis, Matrix]:
+    """A penalty counts as a row for each column, so x itself may be singular. Also returns it in that basis."""
+    rows = jnp.diag(jnp.sqrt(lax.stop_gradient(penalty)))
+    basis = basis_of(jnp.concatenate([x, rows]), jnp.pad(masses, (0, len(rows)), constant_values=1))
+    return basis._replace(z=basis.z[: len(x)]), basis.transform.T @ (penalty[:, None] * basis.transform)
+
+
 @compiled
-def _glm(x: Matrix, y: Vector, weights: Weights | None, family: str) -> Vector:
+def _glm(x: Matrix, y: Vector, weights: Weights | None, penalty: Vector | None, family: str) -> Vector:
     ones = jnp.ones_like(y)
     w = ones if weights is None else weights
     x, y, complete = without_gaps(x, y, w, in_range(y, family))
@@ -141,50 +190,74 @@ def _glm(x: Matrix, y: Vector, weights: Weights | None, family: str) -> Vector:
 
     def fit(own: Weights | None) -> Vector:
         masses = guess if own is None else guess * own
-        basis = basis_of(x, masses)
+        basis, form = (basis_of(x, masses), None) if penalty is None else _penalised_basis(x, masses, penalty)
         z, start = basis.z, cold_start(basis.z, y, family, masses)
+        # Beside a far outlier, the harm that a step does to the other rows could pass for rounding.
+        may_give_up = guess.min() > 1e-4 * guess.max() if penalty is None and weights is not None else None
         if own is None and weights is not None:  # this fit ignores the weights, so the driver makes it once
-            whole = newton(z, y, ones, start, family, basis.noise)
+            whole = newton(z, y, ones, start, family, basis.noise, penalty=form)
             start = jnp.where(whole.converged, whole.position, start)
-        found = newton(z, y, w, start, family, basis.noise, shared=own is None)
+        found = newton(z, y, w, start, family, basis.noise, own is None, form, may_give_up if own is None else None)
 
         def score(position: Vector) -> Vector:
-            return (w * row_terms(position @ z.T, y, family)[1]) @ z
+            of_rows = (w * row_terms(position @ z.T, y, family)[1]) @ z
+            return of_rows if form is None else of_rows - form @ position
 
         def tangent_solve(linear: Any, right: Vector) -> Vector:
             return -factor(-jax.jacfwd(linear)(jnp.zeros_like(right))).solve(right)
 
         position = lax.custom_root(score, jnp.where(found.converged, found.position, 0), lambda _, x: x, tangent_solve)
-        return jnp.where(basis.full_rank & found.converged, basis.transform @ position, jnp.nan)
+        failure = jnp.where(found.is_separated, jnp.inf, jnp.nan)  # only NaN is tried again in another basis
+        return jnp.where(basis.full_rank & found.converged, basis.transform @ position, failure)
 
-    return jnp.where(complete, in_a_sound_basis(fit, weights), jnp.nan)
+    coefficients = in_a_sound_basis(fit, weights)
+    return jnp.where(complete & jnp.isfinite(coefficients), coefficients, jnp.nan)
 
 
-def fit_glm(data: Any, weights: Any, family: str) -> Vector:
+def _checked_penalty(penalty: Any, width: int) -> Vector | None:
+    """One for each column, or None for none."""
+    if np.shape(penalty := as_floats(penalty, "penalty")) not in ((), (width,)):
+        raise ValueError(
+            f"penalty must be a number, or one for each of the {width} columns, but has shape {penalty.shape}."
+        )
+    if not is_concrete(penalty):
+        return jnp.broadcast_to(jnp.where(penalty >= 0, penalty, jnp.nan), width)
+    for end in (np.min(penalty := np.asarray(penalty)), np.max(penalty)):
+        options.number("penalty", end, 0, ends="[)")
+    return cast(Vector, np.full(width, penalty)) if penalty.any() else None
+
+
+def fit_glm(data: Any, weights: Any, family: str, penalty: Any = 0.0) -> Vector:
     data, checked = rows_and_weights(data, weights)
     x, y = regression_pair(data)
     check_response(y, family)
-    coefficients = _glm(x, y, None if weights is None else checked, family=family)
+    penalty = _checked_penalty(penalty, x.shape[1])
+    coefficients = _glm(x, y, None if weights is None else checked, penalty, family=family)
     return with_causes(coefficients, x, y, checked, _NO_MAXIMUM)
 
 
 @declares(faster_unweighted=True, coefficients=True)
-def logistic(data: Any, weights: Any = None) -> Vector:
+def logistic(data: Any, weights: Any = None, *, penalty: Any = 0.0) -> Vector:
     """Weighted logistic regression on `(x, y)`: the coefficients, or NaN if singular or separated.
+
+    It minimises the deviance + Σ `penalty` × β². That is a number, or one for each column, so that an intercept can
+    go free. A penalty gives separated classes a fit.
 
     Examples:
         >>> np.allclose(jboot.regression.logistic((np.ones(4), [0, 1, 1, 1])), np.log(3))
         True
     """
-    return fit_glm(data, weights, "binomial")
+    return fit_glm(data, weights, "binomial", penalty)
 
 
 @declares(faster_unweighted=True, coefficients=True)
-def poisson(data: Any, weights: Any = None) -> Vector:
+def poisson(data: Any, weights: Any = None, *, penalty: Any = 0.0) -> Vector:
     """Weighted Poisson regression on `(x, y)`, with a log link: the coefficients, or NaN if none exist.
+
+    `penalty` is as for `logistic`.
 
     Examples:
         >>> np.allclose(jboot.regression.poisson((np.ones(3), [1, 2, 6])), np.log(3))
         True
     """
-    return fit_glm(data, weights, "poisson")
+    return fit_glm(data, weights, "poisson", penalty)

@@ -33,8 +33,12 @@ def solve_hessian(linear: Callable[[Vector], Vector], right: Vector) -> tuple[Ve
         system, scale = _factor_scaled(jax.jacfwd(linear)(jnp.zeros_like(right)))
         return scale * system.solve(scale * right), system.regular
 
-    def solve(vector: Vector) -> Vector:
+    def iterate(_: Any, vector: Vector) -> Vector:
         return jax.scipy.sparse.linalg.cg(linear, vector, tol=epsilon() ** 0.75)[0]
+
+    def solve(vector: Vector) -> Vector:
+        # `cg` starts from zeros that it takes to depend on the vector, and so cannot be transposed by itself.
+        return lax.custom_linear_solve(linear, vector, iterate, symmetric=True)
 
     probe = jnp.cos(jnp.arange(len(right), dtype=right.dtype) ** 2)  # a singular matrix would lose a part of it
     return solve(right), jnp.abs(solve(linear(probe)) - probe).max() < 0.01

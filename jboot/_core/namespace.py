@@ -47,7 +47,11 @@ def _each(function: Callable[[float], float], x: Any) -> Any:
 
 def normal_cdf(x: Array) -> Array:
     if namespace(x) is np:
-        return _each(math.erfc, -x / math.sqrt(2)) / 2
+        if x.size <= 100:
+            return _each(math.erfc, -x / math.sqrt(2)) / 2
+        from scipy.special import ndtr
+
+        return ndtr(x)
     return lax.erfc(-x / math.sqrt(2)) / 2
 
 

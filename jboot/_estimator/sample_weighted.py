@@ -16,18 +16,21 @@ class SampleWeighted(Wrapper):
     factors: tuple[Weights, ...]  # for each sample
 
     def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
-        return self.inner(samples, self._times(samples, weights), b)
+        return self.inner(self._inside(samples), self._times(samples, weights), b)
 
     def findings(
         self, samples: Samples, weights: EachWeights = None, b: Index | None = None, failures: bool = False
     ) -> Findings:
-        return self.inner.findings(samples, self._times(samples, weights), b, failures)
+        return self.inner.findings(self._inside(samples), self._times(samples, weights), b, failures)
 
     def row_factors(self, samples: Samples) -> Sequence[Any]:
         return self.factors
 
     def row_keys(self, part: int) -> list[Any]:
         return [self.factors[part], *super().row_keys(part)]
+
+    def _inside(self, samples: Samples) -> Samples:
+        return samples._replace(at_estimate=tuple(self._times(samples, samples.at_estimate)))
 
     def _times(self, samples: Samples, weights: EachWeights) -> Sequence[Weights]:
         weights = samples.own_weights() if weights is None and samples.counts else weights

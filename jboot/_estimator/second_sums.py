@@ -74,14 +74,19 @@ def _orthonormal(features: Matrix) -> tuple[Matrix, Matrix]:
     return q, r * units[None]
 
 
-def _features(jacobian: Array, design: Design) -> _Features:
+def _scaled(features: Matrix) -> tuple[Matrix, Matrix]:
+    units = magnitude(features, axis=1)
+    return rescaled(features, units[:, None]), jnp.diag(units)
+
+
+def _features(jacobian: Array, design: Design, differentiable: bool) -> _Features:
     """From F, as lanes by sums by units."""
     own, flat = design.own_weights(), jacobian.reshape(-1, design.n_units).T
     counts = by_stratum(design, own, jnp.ones_like(own)[:, None])[:, 0]
     centres = by_stratum(design, own, flat) / counts[:, None]
     centred = flat - (centres if design.strata is None else take(centres, design.strata))
     roots = 1 if design.counts is None else jnp.sqrt(own)[None, None]
-    q, r = jax.vmap(_orthonormal)(centred.T.reshape(jacobian.shape) * roots)
+    q, r = jax.vmap(_scaled if differentiable else _orthonormal)(centred.T.reshape(jacobian.shape) * roots)
     return _Features(q if design.counts is None else q / roots, r, centres.T.reshape(*jacobian.shape[:2], -1), counts)
 
 
@@ -104,7 +109,7 @@ def _from_lanes(block: Block, sums: Matrix) -> list[Array]:
 
 
 def _of_block(
-    form: SumsForm, block: Block, units: Sequence[Vector] | None, designs: Sequence[Design]
+    form: SumsForm, block: Block, units: Sequence[Vector] | None, designs: Sequence[Design], differentiable: bool
 ) -> tuple[list[Array], ...]:
     """For each of its leaves: the standard errors, or `DOUBTFUL`, and the accelerations."""
     at_sample = [design.own_weights() for design in designs]
@@ -116,7 +121,9 @@ def _of_block(
         sorted(frozenset().union(*(form.sums[slot] for slot in block.sums))),
     )
     jacobians = jax.jacrev(lambda weights: form.values(block.sums, weights))(at_sample)
-    features = {i: _features(_in_lanes(block, [x[i] for x in jacobians], 1), designs[i]) for i in samples}
+    features = {
+        i: _features(_in_lanes(block, [x[i] for x in jacobians], 1), designs[i], differentiable) for i in samples
+    }
     weights, (left, right) = units or at_sample, np.triu_indices(block.width)
     moments, totals = {}, {}
     for i, (q, r, centres, counts) in features.items():
@@ -169,14 +176,19 @@ def _of_block(
 
 @functools.singledispatch
 def errors_from_sums(
-    estimator: Estimator, samples: Samples, units: Sequence[Vector] | None, designs: Sequence[Design]
+    estimator: Estimator,
+    samples: Samples,
+    units: Sequence[Vector] | None,
+    designs: Sequence[Design],
+    differentiable: bool = False,
 ) -> tuple[Vector, Vector]:
     """As `delta_method`, but a standard error may be `DOUBTFUL`.
 
-    It is for values only: where features are dependent, its derivative in the data is noise.
+    Where features are dependent, an orthonormal basis of them has only noise for a derivative. To be
+    `differentiable` it does without one, and so is doubtful more often.
     """
     if (form := sums_form(estimator, samples, designs)) is None:
         size = count_components(jax.eval_shape(lambda: estimator(samples)))  # as for a group of an odd size
         return delta_method(estimator, samples, units, designs, size)
-    found = [_of_block(form, block, units, designs) for block in form.blocks]
+    found = [_of_block(form, block, units, designs, differentiable) for block in form.blocks]
     return ravel([errors for errors, _ in found]), ravel([accelerations for _, accelerations in found])

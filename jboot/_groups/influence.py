@@ -110,11 +110,11 @@ def _count_sums(estimator: ByGroup, samples: Samples, designs: Sequence[Design])
 
 @errors_from_sums.register(ByGroup)
 def _errors_from_sums(
-    estimator: ByGroup, samples: Samples, units: Sequence[Vector] | None, designs: Sequence[Design]
+    estimator: ByGroup, samples: Samples, units: Sequence[Vector] | None, designs: Sequence[Design], **options: bool
 ) -> tuple[Vector, Vector]:
     if not estimator.partition.separate:
-        return errors_from_sums.dispatch(Estimator)(estimator, samples, units, designs)
-    return _in_each_group(errors_from_sums, estimator, samples, units)
+        return errors_from_sums.dispatch(Estimator)(estimator, samples, units, designs, **options)
+    return _in_each_group(functools.partial(errors_from_sums, **options), estimator, samples, units)
 
 
 @deletion.jackknife_spread.register(ByGroup)

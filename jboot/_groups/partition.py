@@ -167,4 +167,6 @@ def alone(estimator: Estimator, group: Bucket, samples: Samples, weights: Any) -
     estimator = estimator.of_rows(group.rows).reseeded(
         functools.partial(derived_seed, group.numbers, purpose=Purpose.GROUP)
     )
-    return estimator, take_rows(samples, group.rows), None if own is None else [own]
+    rows = take_rows(samples, group.rows)
+    rows = rows._replace(at_estimate=(group.masked(*rows.weights_at_estimate()),)) if group.is_padded else rows
+    return estimator, rows, None if own is None else [own]

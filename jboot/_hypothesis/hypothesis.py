@@ -22,7 +22,9 @@ from jboot._reductions.distribution import Distribution
 from jboot._reductions.pvalues import null_pvalue
 from jboot._run.preparation import as_scheme, screened_job
 from jboot._run.reports import cause_of_failures
+from jboot._run.scores import guarding_draws
 from jboot._sampling.scheme import Scheme, check_scheme
+from jboot._tracing.alarms import COUNTED, alarmed
 
 
 class HypothesisTest(Record):
@@ -77,13 +79,16 @@ def conclude(
     exact: bool = False,
     rounding: Any = 0.0,
     cause: str = "",
+    smooth: bool = False,
 ) -> HypothesisTest:
     """`rounding` is any error in the statistic beyond what its own size implies."""
     report_failures(draws, "draws under the null", "count as extreme", cause)
-    distribution = Distribution(observed, draws, 1.0)  # type: ignore[arg-type]
+    distribution = Distribution(observed, draws, 1.0, is_smooth=smooth)  # type: ignore[arg-type]
     pvalue, diagnostics = _pvalues(distribution, rounding, alternative=alternative, exact=exact)
     report_diagnostics(data, count_rows(draws), diagnostics)
-    return HypothesisTest(observed, pvalue, draws, exact, rounding)
+    return HypothesisTest(
+        observed, pvalue if smooth else alarmed(pvalue, (observed, draws), COUNTED), draws, exact, rounding
+    )
 
 
 @library_call
@@ -95,6 +100,7 @@ def bootstrap_test(
     n_resamples: int = 9999,
     *,
     alternative: str = "greater",
+    smooth: bool = False,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
 ) -> HypothesisTest:
@@ -107,6 +113,7 @@ def bootstrap_test(
         null: A scheme that makes new data, such as `Parametric`, or `Wild` with the null model's fit.
         n_resamples: B.
         alternative: "greater", "less" or "two-sided": which values of the statistic are extreme.
+        smooth: As for `Result.pvalue`.
         mesh: Devices over which to split the draws.
         progress: As for `bootstrap`.
 
@@ -119,7 +126,7 @@ def bootstrap_test(
     estimator, null = as_estimator(statistic, "statistic", seed), check_scheme(null, "null")
     n_resamples = options.whole_number("n_resamples", n_resamples)
     alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
-    execution = as_execution(None, mesh, progress)
+    execution, smooth = as_execution(None, mesh, progress), options.flag("smooth", smooth)
     if not null._makes_data:
         raise ValueError(
             f"null must make data under the null hypothesis, but {null} only reweights the sample. "
@@ -130,4 +137,6 @@ def bootstrap_test(
     warn_of_nan(observed.value)
     rounding = 0.0 if observed.size is None else ULPS_OF_A_TIE * epsilon() * ravel(observed.size)
     cause = cause_of_failures(run, observed.notes, draws)
-    return conclude(observed.value, draws, run.samples, alternative, rounding=rounding, cause=cause)
+    return conclude(
+        observed.value, guarding_draws(run, draws), run.samples, alternative, False, rounding, cause, smooth
+    )

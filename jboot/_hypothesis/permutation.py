@@ -179,6 +179,7 @@ def permutation_test(
     *,
     kind: str = "independent",
     alternative: str = "two-sided",
+    smooth: bool = False,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
 ) -> HypothesisTest:
@@ -195,6 +196,7 @@ def permutation_test(
             tuple against the others, "paired" shuffles each row's values among the samples, and "signs" flips
             the sign of each row.
         alternative: "two-sided", "less" or "greater".
+        smooth: As for `Result.pvalue`.
         mesh: Devices over which to split the arrangements.
         progress: As for `bootstrap`.
 
@@ -209,7 +211,7 @@ def permutation_test(
         raise TypeError(f"statistic must take the data as one argument. {read_as_weighted(parameter)}")
     kind = options.choice("kind", kind, ("independent", "pairings", "paired", "signs"))
     alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
-    execution = as_execution(None, mesh, progress)
+    execution, smooth = as_execution(None, mesh, progress), options.flag("smooth", smooth)
     if kind != "signs" and not (isinstance(data, tuple | list) and len(data) > 1 and not np.isscalar(data[0])):
         raise TypeError(
             f"With kind={kind!r}, data must be a tuple of two or more samples, but got {options.describe(data)}. "
@@ -234,4 +236,4 @@ def permutation_test(
         replicated(task, execution.mesh), count, execution, functools.partial(explain_failure, bound, samples)
     )
     warn_of_nan(observed)
-    return conclude(observed, draws, samples, alternative, exact, _rounding(estimator, loaded))
+    return conclude(observed, draws, samples, alternative, exact, _rounding(estimator, loaded), smooth=smooth)

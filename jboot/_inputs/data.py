@@ -20,6 +20,7 @@ class Samples(Record):
     parts: tuple[PyTree, ...]
     independent: bool = static()
     counts: tuple[Weights | None, ...] | None = None  # how many equal rows each stands for, if not one
+    at_estimate: tuple[Weights, ...] | None = None  # inside a wrapper that changes weights: what it makes of their own
 
     @property
     def sizes(self) -> tuple[int, ...]:
@@ -34,11 +35,14 @@ class Samples(Record):
         return tuple(values) if self.independent else values[0]
 
     def holding(self, parts: Sequence[PyTree]) -> "Samples":
-        return Samples(tuple(parts), self.independent, self.counts)
+        return self._replace(parts=tuple(parts))
 
     @property
     def each_counts(self) -> tuple[Weights | None, ...]:
         return self.counts or (None,) * len(self.parts)
+
+    def weights_at_estimate(self) -> tuple[Weights, ...]:
+        return self.at_estimate or self.own_weights()
 
     def own_weights(self) -> tuple[Weights, ...]:
         """Those that the samples themselves have."""

@@ -12,12 +12,16 @@ from jboot._reductions.distribution import Distribution, like_estimate
 from jboot._reductions.levels import Expansion, Levels, level_of_scores
 from jboot._reductions.order import count_valid
 from jboot._reductions.pvalues import least_pvalue, sides
+from jboot._reductions.smoothing import smooth_count
 from jboot._run.passes import Passes
 
 
 def bias_score(c: Components) -> PerComponent:
     """z₀."""
     xp, share = c.xp, share_below(c.replicates, c.estimate, c.rounding)
+    if c.is_smooth:
+        valid = xp.maximum(count_valid(c.replicates), 1)
+        share = smooth_count(c.replicates, c.estimate, share * valid) / valid
     least = xp.maximum(0.5 / count_valid(c.replicates), eps_of(share) / 2)
     return normal_quantile(xp.minimum(xp.maximum(share, least), 1 - least))
 
@@ -45,7 +49,7 @@ def within_replicates(c: Components, null: PerComponent, pvalues: Array) -> Arra
     """No limit, at any level, lies outside the replicates."""
     (least, most), floor = c.extremes(), least_pvalue(c)
     outside = c.xp.concatenate([null + c.tolerance < least, null - c.tolerance > most], axis=1)
-    return c.xp.where(outside, floor, c.xp.maximum(pvalues, floor))
+    return c.xp.where(outside & (not c.is_smooth), floor, c.xp.maximum(pvalues, floor))
 
 
 def bca_pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:

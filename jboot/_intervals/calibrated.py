@@ -23,7 +23,10 @@ def calibrated(c: Components, at: Levels) -> Limits:
 def _pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:
     assert c.inner is not None
     shares = percentile_pvalues(c, null)
-    below, above = tails(c.inner, shares[:, :1], 0.0)[:, :1], tails(c.inner, 1 - shares[:, 1:], 0.0)[:, 1:]
+    below, above = (
+        tails(c.inner, shares[:, :1], 0.0, c.is_smooth)[:, :1],
+        tails(c.inner, 1 - shares[:, 1:], 0.0, c.is_smooth)[:, 1:],
+    )
     return within_replicates(c, null, c.xp.concatenate([below, above], axis=1))
 
 

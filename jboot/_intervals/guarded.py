@@ -31,7 +31,7 @@ def guarded(c: Components, at: Levels) -> Limits:
 def _pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:
     """A null is left out when both parts leave it out. Past the replicates' range, the studentized part always does."""
     xp, (least, most) = c.xp, c.extremes()
-    studentized, wide = tails(c.pivots(), *as_pivot(c, null))[:, ::-1], bca_pvalues(c, null, expansion)
+    studentized, wide = tails(c.pivots(), *as_pivot(c, null), c.is_smooth)[:, ::-1], bca_pvalues(c, null, expansion)
     outside = xp.concatenate([null < least - c.tolerance, null > most + c.tolerance], axis=1)
     studentized = xp.where(outside[:, ::-1], 1, studentized)
     return xp.where(outside | ~can_studentize(c), wide, xp.maximum(studentized, wide))

@@ -40,5 +40,6 @@ class IntervalMethod(NamedTuple):
     needs: Callable[[Distribution, Passes, Request], Distribution] = _nothing_more  # beyond the replicates
     expands: Literal["never", "if asked", "always"] = "never"  # its levels, for a small sample
     compares: bool = False  # the replicates with the estimate, so that their rounding matters
+    is_counted: bool = True  # it reads the replicates' distribution, and not just their spread
     corrects_strata: bool = False  # by itself, as the scaling "unbiased" would
     counts: str = "n_resamples"  # the arguments to raise, if a limit lies beyond the replicates

@@ -10,7 +10,7 @@ from jboot._intervals.simple import basic, basic_pvalues, either_side, either_ta
 from jboot._reductions.components import Components
 from jboot._reductions.distribution import Distribution, flat_spread
 from jboot._reductions.levels import Expansion, Levels
-from jboot._reductions.order import count, quantiles
+from jboot._reductions.order import count
 from jboot._reductions.pvalues import in_errors, tails
 from jboot._run.passes import Passes
 
@@ -40,7 +40,7 @@ def bounded_pivots(c: Components) -> Replicates:
 
 
 def by_pivots(c: Components, pivots: Replicates, p: Array) -> Array:
-    return c.estimate - safe_multiply(std_error_of(c), quantiles(pivots, p[:, ::-1]))
+    return c.estimate - safe_multiply(std_error_of(c), c.quantiles_of(pivots, p[:, ::-1]))
 
 
 def studentized(c: Components, at: Levels) -> Limits:
@@ -49,7 +49,7 @@ def studentized(c: Components, at: Levels) -> Limits:
 
 
 def symmetric_studentized(c: Components, at: Levels) -> Limits:
-    offsets, levels = either_side(c.pivots(), at.p)
+    offsets, levels = either_side(c, c.pivots(), at.p)
     return c.estimate + safe_multiply(std_error_of(c), offsets), levels
 
 
@@ -64,12 +64,12 @@ def _if_known(c: Components, pvalues: Array) -> Array:
 
 
 def _pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:
-    found = tails(bounded_pivots(c), *as_pivot(c, null))[:, ::-1]
+    found = tails(bounded_pivots(c), *as_pivot(c, null), c.is_smooth)[:, ::-1]
     return c.xp.where(can_studentize(c), found, basic_pvalues(c, null)) if c.falls_back else _if_known(c, found)
 
 
 def _symmetric_pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:
-    return _if_known(c, either_tail(c.pivots(), *as_pivot(c, null)))
+    return _if_known(c, either_tail(c, c.pivots(), *as_pivot(c, null)))
 
 
 def with_std_errors(found: Distribution, passes: Passes, request: Request) -> Distribution:

@@ -4,20 +4,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jboot._built_in.arguments import is_pair
 from jboot._core.gathers import take
 from jboot._core.numerics import along_rows, float_dtype, safe_divide
 from jboot._core.records import Record, static
-from jboot._core.tracing import library_call
+from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import Column, Index, Key, PyTree, Scalar
 from jboot._driver.driver import map_resamples, run_resamples
 from jboot._driver.program import Outputs
 from jboot._inputs import options
 from jboot._inputs.containers import as_columns, match_columns
 from jboot._inputs.keys import as_seed
-from jboot._inputs.precision import narrow
+from jboot._inputs.options import describe
+from jboot._inputs.precision import as_floats, narrow
 from jboot._inputs.text import TEXT, Categorical, NonNumeric, TextWantedError, columns_of, encode_text, is_non_numeric
+from jboot._intervals.limits import Interval
+from jboot._learn.jackknife_plus import jackknife_plus
 from jboot._learn.model import Model, as_model, has_failed, report_failed_fits, report_never_out, run_for
 from jboot._reductions.diagnostics import report_failures
 from jboot._reductions.order import quantiles
@@ -27,6 +32,8 @@ from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.model_trees import are_parameters
 from jboot._tracing.tasks import Task, by_shape, compiled
 from jboot._tracing.traced import Outline, split
+
+_FAILURES = "members' predictions", "are left out where they did"
 
 
 def _nan_if(failed: Array) -> Scalar:
@@ -86,6 +93,11 @@ def _by_order(values: Array, counted: Array, aggregate: str) -> tuple[Array, Arr
     return jax.vmap(_mode if aggregate == "vote" else _median)(*columns).reshape(values.shape[1:]), counted.sum(axis=0)
 
 
+@compiled
+def _or_nan(values: Array, counted: Array) -> Array:
+    return jnp.where(counted, values.astype(float_dtype()), jnp.nan)
+
+
 class Ensemble(Record):
     """What `bag` returns. Members whose fit failed are left out of every prediction.
 
@@ -119,6 +131,8 @@ class Ensemble(Record):
 
     def _like_training(self, x: Any) -> PyTree:
         """A frame with the columns of a training frame gets their order, and its text their levels."""
+        if self._run.seed.ndim > 1:
+            raise ValueError("This is a batch of ensembles, from vmap or simulate. Call its methods under jax.vmap.")
         frames = jax.tree.leaves(self._run.samples, is_leaf=lambda node: isinstance(node, dict))
         x = as_columns(x, "x")
         for frame in frames:
@@ -141,24 +155,58 @@ class Ensemble(Record):
     @library_call
     def _pooled(self, x: Any, aggregate: str, out_of_bag: bool) -> Array:
         aggregate = options.choice("aggregate", aggregate, ("mean", "median", "vote"))
-        if self._run.seed.ndim > 1:
-            raise ValueError("This is a batch of ensembles, from vmap or simulate. Call its methods under jax.vmap.")
-        x, count = self._like_training(x), self._n_members
         if aggregate == "mean":
-            (flags, _), (sums, times), *_ = run_resamples(Task(_terms, self, x, out_of_bag=out_of_bag), count)
+            (flags, _), (sums, times), *_ = run_resamples(
+                Task(_terms, self, self._like_training(x), out_of_bag=out_of_bag), self._n_members
+            )
+            report_failures(flags, *_FAILURES)
             pooled = safe_divide(sums, times, jnp.nan)
         else:
-            values, counted, flags = map_resamples(Task(_prediction, self, x, out_of_bag=out_of_bag), count)
-            pooled, times = _by_order(values, counted, aggregate=aggregate)
-        report_failures(flags, "members' predictions", "are left out where they did")
+            pooled, times = _by_order(*self._each(x, out_of_bag), aggregate=aggregate)
         if not out_of_bag:
             return pooled
         report_never_out(times.reshape(len(times), -1).max(axis=1), "their predictions are NaN")
         return jnp.where(times > 0, pooled.astype(float_dtype()), jnp.nan)
 
-    def predict(self, x: Any, aggregate: str = "mean") -> Array:
-        """The members' "mean", "median" or majority "vote". A tied vote goes to the least label."""
-        return self._pooled(x, aggregate, out_of_bag=False)
+    @library_call
+    def _each(self, x: Any, out_of_bag: bool) -> tuple[Array, Array]:
+        """Every member's predictions, and which of them count."""
+        task = Task(_prediction, self, self._like_training(x), out_of_bag=out_of_bag)
+        values, counted, flags = map_resamples(task, self._n_members)
+        report_failures(flags, *_FAILURES)
+        return values, counted
+
+    def predict(self, x: Any, aggregate: str | None = "mean") -> Array:
+        """The members' "mean", "median" or majority "vote", in which a tie goes to the least label.
+
+        With None, each member's prediction, on a first axis. That of a member whose fit failed is NaN.
+        """
+        return self._pooled(x, aggregate, out_of_bag=False) if aggregate is not None else _or_nan(*self._each(x, False))
+
+    @library_call
+    def interval(self, data: Any, x_new: Any, level: float = 0.95) -> Interval:
+        """Limits for a new response at each of `x_new`: the jackknife+ after bootstrap (Kim, Xu and Barber 2020).
+
+        Each row is predicted by the mean of the members that omit it, and those errors are laid round the same
+        members' predictions at `x_new`. With too few rows for the level, the limits are infinite.
+
+        Args:
+            data: The `(x, y)` to which the ensemble was fitted.
+            x_new: As for `predict`.
+            level: The chance that the limits hold a new response, such as 0.95.
+        """
+        level, fitted = options.traceable_number("level", level, 0, 1), self._run.samples.data
+        if not is_pair(data):
+            raise TypeError(f"data must be the pair (x, y) that the ensemble was fitted to, but got {describe(data)}.")
+        (own, omits), y = self._each(data[0], out_of_bag=True), as_floats(data[1], "y")
+        if y.size != own[0].size or len(y) != own.shape[1]:
+            raise ValueError(f"y must have the shape of the predictions, {own.shape[1:]}, but has {y.shape}.")
+        known = jax.tree.leaves(fitted[1]) if is_pair(fitted) else []
+        if len(known) == 1 and is_concrete((known, y)) and not np.array_equal(np.asarray(known[0], y.dtype), y):
+            raise ValueError("data must be the rows that the ensemble was fitted to, in their order, but y differs.")
+        limits, times = jackknife_plus(own, omits, y, *self._each(x_new, out_of_bag=False), level)
+        report_never_out(times, "are left out of the interval")
+        return limits
 
     def out_of_bag(self, x: Any, aggregate: str = "mean") -> Array:
         """For the training rows' `x`: each row's prediction, as a float, by the members that omit it."""

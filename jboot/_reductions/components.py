@@ -11,7 +11,7 @@ from jboot._core.namespace import eps_of, namespace, stop_gradient
 from jboot._core.numerics import finite_or_zero, magnitude, rescaled, safe_multiply
 from jboot._core.types import PerComponent, Replicates
 from jboot._reductions.moments import deviation
-from jboot._reductions.order import count, count_valid, order_statistics, quantiles
+from jboot._reductions.order import count, count_valid, order_statistics, quantiles, smooth_quantiles
 
 CONSTANT_ULPS = 16  # the rounding steps by which the replicates of a constant may differ
 ULPS_OF_A_TIE = 8
@@ -58,6 +58,7 @@ class Components:
     inner: Replicates | None = None  # each resample's standard error or, for calibration, its share U
     falls_back: bool = False  # on a simpler method, where the acceleration or the standard error is of no use
     inherited: PerComponent | None = None  # the size of the numbers from which the estimate was worked out
+    is_smooth: bool = False  # its quantiles and counts trade a little bias for a useful gradient
 
     @property
     def xp(self) -> Any:
@@ -102,8 +103,11 @@ class Components:
         as_is = (self.scale == 1) | ~xp.isfinite(values)
         return xp.where(as_is, values, self.estimate + self.scale * xp.where(as_is, 0, values - self.estimate))
 
+    def quantiles_of(self, values: Replicates, levels: Array) -> Array:
+        return (smooth_quantiles if self.is_smooth else quantiles)(values, levels)
+
     def quantiles(self, levels: Array) -> Array:
-        return self.rescale(quantiles(self.replicates, levels))
+        return self.rescale(self.quantiles_of(self.replicates, levels))
 
     def extremes(self) -> tuple[PerComponent, PerComponent]:
         """The least and the greatest rescaled replicate."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboot._core.namespace import eps_of, map_columns, namespace
-from jboot._core.numerics import for_components, leaves_like, ravel, safe_multiply, unravel
+from jboot._core.namespace import eps_of, map_columns, namespace, stop_gradient
+from jboot._core.numerics import finite_or_zero, for_components, leaves_like, ravel, safe_divide, safe_multiply, unravel
 from jboot._core.records import Record, static
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, PerComponent, PyTree, Replicates, Vector
@@ -18,6 +18,7 @@ from jboot._reductions import moments, order
 from jboot._reductions.components import ULPS_OF_A_TIE, Components
 from jboot._reductions.diagnostics import diagnose
 from jboot._reductions.dispatch import Diagnosed, reduction
+from jboot._reductions.smoothing import smooth_count
 
 
 class Distribution(Record):
@@ -30,6 +31,8 @@ class Distribution(Record):
     std_error: Vector | None = None
     inner: Matrix | None = None
     falls_back: bool = static(default=False)
+    is_smooth: bool = static(default=False)
+    scores: Vector | None = None  # zeros, with the derivative of each resample's log-probability
     size: PyTree = None  # like the estimate: that of the numbers from which it was worked out, if they may be larger
 
     def flat_scale(self) -> Array:
@@ -45,7 +48,7 @@ class Distribution(Record):
         inner = None if self.inner is None else xp.asarray(by_component(self.inner), replicates.dtype)
         size = None if self.size is None else column(ravel(self.size))
         extras = column(self.flat_scale()), column(self.acceleration), column(self.std_error), inner
-        return Components(column(ravel(self.estimate)), replicates, *extras, self.falls_back, size)
+        return Components(column(ravel(self.estimate)), replicates, *extras, self.falls_back, size, self.is_smooth)
 
     def as_tree(self, values: Array, leading: tuple[int, ...] = ()) -> PyTree:
         """From a row for each component. Its columns become `leading` axes in front, as in NumPy."""
@@ -101,16 +104,36 @@ def _levels(q: Array, c: Components) -> Array:
     return c.xp.broadcast_to(q.astype(c.replicates.dtype).reshape(1, -1), (len(c.replicates), q.size))
 
 
+def _scored(c: Components, scores: Vector, centre: PerComponent | None = None) -> tuple[Replicates, Replicates]:
+    """The rescaled deviations, and zeros by which to weight a function of them for its mean's score term.
+
+    The scores are centred, which is to take the mean of the other replicates as each one's baseline.
+    """
+    valid = jnp.isfinite(values := stop_gradient(c.replicates))
+    count, kept = valid.sum(axis=1, keepdims=True).astype(values.dtype), jnp.where(valid, scores[None], 0)
+    centre = jnp.where(valid, values, 0).sum(axis=1, keepdims=True) / count if centre is None else centre
+    shares = jnp.where(valid, kept - kept.sum(axis=1, keepdims=True) / jnp.maximum(count, 1), 0) / jnp.maximum(
+        count - 1, 1
+    )
+    return finite_or_zero(stop_gradient(c.scale * (values - centre))), shares
+
+
 @reduction
 def bias(distribution: Distribution, target: Vector | None, *, power: int, corrected: bool = False) -> PyTree:
     c = distribution.components()
     value = safe_multiply(c.scale**power, moments.mean_excess(c.replicates, _target(c, target)))
+    if distribution.scores is not None:
+        z, shares = _scored(c, distribution.scores)
+        value += c.scale ** (power - 1) * moments.total(z * shares)
     return distribution.as_tree(c.estimate - value if corrected else value)
 
 
 @reduction
 def spread(distribution: Distribution, *, ddof: float, squared: bool) -> PyTree:
-    value = distribution.components().spread(ddof)
+    value = (c := distribution.components()).spread(ddof)
+    if distribution.scores is not None:
+        (z, shares), own = _scored(c, distribution.scores), finite_or_zero(stop_gradient(value))
+        value += own / 2 * moments.total(safe_divide(z, own) ** 2 * shares)
     return distribution.as_tree(moments.square(value) if squared else value)
 
 
@@ -130,13 +153,21 @@ def flat_spread(distribution: Distribution) -> Vector:
 def mse(distribution: Distribution, target: Vector | None) -> PyTree:
     c = distribution.components()
     root = safe_multiply(c.scale, moments.root_mean_square(c.replicates, _target(c, target)))
-    return distribution.as_tree(moments.square(root))
+    value = moments.square(root)
+    if distribution.scores is not None:
+        z, shares = _scored(c, distribution.scores, _target(c, target))
+        value += moments.total(z * shares * z)
+    return distribution.as_tree(value)
 
 
 @reduction
 def covariance(distribution: Distribution) -> Matrix:
     c = distribution.components()
-    return safe_multiply(c.scale * c.scale.T, moments.covariance(c.replicates))
+    matrix = safe_multiply(c.scale * c.scale.T, moments.covariance(c.replicates))
+    if distribution.scores is None:
+        return matrix
+    z, shares = _scored(c, distribution.scores)
+    return matrix + ((z * shares) @ z.T + z @ (z * shares).T) / 2
 
 
 @reduction
@@ -153,6 +184,7 @@ def cdf(distribution: Distribution, points: Array) -> Diagnosed:
 
     def share(x: PerComponent) -> PerComponent:
         below = order.count(values <= x + tolerance).astype(values.dtype)
+        below = smooth_count(values, x, below) if c.is_smooth else below
         return c.xp.where(x == x, below / order.count_valid(values), np.nan)
 
     shares = map_columns(share, as_columns(points, c))

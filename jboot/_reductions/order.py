@@ -10,6 +10,7 @@ from jax import Array, lax
 from jboot._core.namespace import beta_cdf, eps_of, map_columns, namespace, stop_gradient
 from jboot._core.numerics import finite_or_zero
 from jboot._core.types import AnyArray, PerComponent, Replicates, Vector
+from jboot._driver.fallbacks import with_fallback
 from jboot._random.rows import argsort, ordered_bits
 
 
@@ -89,12 +90,19 @@ def smooth_quantiles(x: Replicates, levels: Array) -> Array:
     grid = xp.minimum(xp.arange(x.shape[1] + 1, dtype=x.dtype)[None] / valid, 1)
 
     def at(level: PerComponent) -> PerComponent:
-        near, inside = quantiles(x, level), (level > 0) & (level < 1)
+        ends = xp.take_along_axis(ordered, xp.where(level > 0.5, valid - 1, 0).astype(np.int32), axis=1)
+        near, inside = xp.where(level == level, ends, np.nan), (level > 0) & (level < 1)
         p = xp.where(inside, stop_gradient(level), 0.5)
         weights = xp.diff(_beta_cdf_on((valid + 1) * p, (valid + 1) * (1 - p), grid))
-        base = finite_or_zero(stop_gradient(near))
+        base = finite_or_zero(stop_gradient(xp.take_along_axis(ordered, (p * valid).astype(np.int32), axis=1)))
         terms = weights * xp.where(weights > 0, ordered - base, 0)
-        return xp.where(inside & (valid > 0), base + terms.sum(axis=1, keepdims=True), near)
+        value = base + terms.sum(axis=1, keepdims=True)
+        if xp is not np:  # the derivative in the level, from that of the beta density's logarithm
+            middle = xp.clip((grid[:, 1:] + grid[:, :-1]) / 2, 0, 1 - 0.5 / xp.maximum(valid, 1))
+            logits = xp.log(middle / (1 - middle))
+            slope = (valid + 1) * (terms * (logits - (weights * logits).sum(1, keepdims=True))).sum(1, keepdims=True)
+            value += finite_or_zero(stop_gradient(slope)) * xp.where(inside, level - p, 0)
+        return xp.where(inside & (valid > 0), value, near)
 
     return map_columns(at, xp.broadcast_to(levels, (len(x), levels.shape[1])))
 
@@ -107,7 +115,13 @@ def _beta_cdf_on(a: PerComponent, b: PerComponent, grid: Array) -> Array:
     masses = xp.exp(logs - logs.max(axis=1, keepdims=True))
     summed = xp.pad(xp.cumsum(masses / masses.sum(axis=1, keepdims=True), axis=1), ((0, 0), (1, 0)))
     large = (xp.minimum(a, b) > 3) & ((a + b) * eps_of(grid) > 1e-4)
-    return xp.where(large, summed, beta_cdf(xp.where(large, 1, a), xp.where(large, 1, b), grid))
+    if xp is not np:
+        return with_fallback(~large, lambda: beta_cdf(xp.where(large, 1, a), xp.where(large, 1, b), grid), summed)
+    for i in np.flatnonzero(~large):
+        near = abs(grid[i] - mode[i]) < 12 * np.sqrt(mode[i] * (1 - mode[i]) / (a[i] + b[i])) + 50 / (a[i] + b[i])
+        summed[i] = grid[i] > mode[i]  # as it is far from the mode, in any precision
+        summed[i, near] = beta_cdf(a[i], b[i], grid[i, near])
+    return summed
 
 
 def upper_tail_mean(x: Replicates, share: PerComponent) -> PerComponent:

@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from jboot._core.namespace import namespace, stop_gradient
+from jboot._core.namespace import eps_of, namespace, stop_gradient
 from jboot._core.numerics import finite_or_zero, safe_divide
 from jboot._core.types import PerComponent, Replicates
 from jboot._reductions.components import Components
 from jboot._reductions.order import count, count_valid
+from jboot._reductions.smoothing import smooth_count
 
 
 def counted_share(counts: Array, total: Any, dtype: Any) -> Array:
@@ -40,10 +41,20 @@ def interpolated_tails(values: Replicates, point: PerComponent, tolerance: PerCo
     return xp.concatenate([from_below(values, point), from_below(-values, -point)], axis=1)
 
 
-def tails(values: Replicates, point: PerComponent, tolerance: PerComponent | float) -> Array:
+def _smooth_shares(values: Replicates, point: PerComponent, counts: Array, own: int, total: Any) -> Array:
+    """From the `counts` at most and at least the point. They stop short of 1, whose normal score has no gradient."""
+    xp, counts, valid = namespace(values, point), counts.astype(values.dtype), count_valid(values)
+    below = smooth_count(values, point, np.nan)
+    failed = xp.asarray(total).astype(values.dtype) - own - valid
+    counts = xp.where(below == below, xp.concatenate([below, valid - below], axis=1) + failed, counts)
+    return xp.clip((own + counts) / (own + valid + failed), eps_of(values), 1 - eps_of(values))
+
+
+def tails(values: Replicates, point: PerComponent, tolerance: PerComponent | float, smooth: bool = False) -> Array:
     """1 + how many are at most the point, beside 1 + how many are at least it, over B + 1."""
-    counts = [count(values <= point + tolerance), count(values >= point - tolerance)]
-    return counted_share(1 + namespace(values).concatenate(counts, axis=1), 1 + count(values == values), values.dtype)
+    counts = namespace(values).concatenate([count(values <= point + tolerance), count(values >= point - tolerance)], 1)
+    total = 1 + count(values == values)
+    return _smooth_shares(values, point, counts, 1, total) if smooth else counted_share(1 + counts, total, values.dtype)
 
 
 def least_pvalue(c: Components) -> PerComponent:
@@ -73,6 +84,9 @@ def null_pvalue(c: Components, rounding: Any, alternative: str, exact: bool) -> 
     """A failed draw counts as extreme. An enumeration already holds the observed arrangement."""
     xp, observed, draws = c.xp, c.estimate, c.replicates
     tolerance, own = c.rounding + rounding, 0 if exact else 1
-    counts = [count(~(draws < observed - tolerance)), count(~(draws > observed + tolerance))]
-    shares = counted_share(xp.maximum(own + xp.concatenate(counts, axis=1), 1), own + draws.shape[1], draws.dtype)
-    return xp.where(xp.isnan(observed), np.nan, against(shares, alternative))
+    counts = xp.concatenate([count(~(draws > observed + tolerance)), count(~(draws < observed - tolerance))], axis=1)
+    if c.is_smooth:
+        shares = _smooth_shares(draws, observed, counts, own, own + draws.shape[1])
+    else:
+        shares = counted_share(xp.maximum(own + counts, 1), own + draws.shape[1], draws.dtype)
+    return xp.where(xp.isnan(observed), np.nan, against(shares[:, ::-1], alternative))

@@ -78,30 +78,32 @@ def _sums_on_sample(run: Run) -> tuple[Vector, Vector]:
     return errors_from_sums(run.estimator, run.samples, None, run.designs)
 
 
-def _either_at(run: Run, b: Index, *, size: int) -> Vector:
+def _either_at(run: Run, b: Index, *, size: int, differentiable: bool) -> Vector:
     arguments = run.estimator, run.samples, _units(run, b), run.designs
-    found = errors_from_sums(*arguments)[0]
+    found = errors_from_sums(*arguments, differentiable=differentiable)[0]
     return with_fallback(found == DOUBTFUL, lambda: delta_method(*arguments, size)[0], found)
 
 
-def _by_either(run: Run, *, count: int, execution: Execution, size: int) -> Errors:
+def _by_either(run: Run, *, count: int, execution: Execution, size: int, differentiable: bool = False) -> Errors:
     own = delta_method(run.estimator, run.samples, None, run.designs, size)
-    return Errors(*own, map_resamples(Task(_either_at, run, size=size), count, execution))
+    return Errors(
+        *own, map_resamples(Task(_either_at, run, size=size, differentiable=differentiable), count, execution)
+    )
 
 
 @compiled
 def _differentiable(run: Run, *, count: int, execution: Execution, size: int) -> Errors:
-    """The values come from the sums, and any derivative from the gradients."""
     leaves, structure = jax.tree.flatten(run)
 
     @jax.custom_jvp
     def errors(*leaves: Any) -> Errors:
         return _by_either(jax.tree.unflatten(structure, leaves), count=count, execution=execution, size=size)
 
-    def slowly(leaves: list[Any]) -> Errors:
-        return by_gradients(jax.tree.unflatten(structure, leaves), count, execution, size)
+    def for_derivatives(leaves: list[Any]) -> Errors:
+        run = jax.tree.unflatten(structure, leaves)
+        return _by_either(run, count=count, execution=execution, size=size, differentiable=True)
 
-    errors.defjvp(library_call(functools.partial(jvp_of_moving, slowly)), symbolic_zeros=True)
+    errors.defjvp(library_call(functools.partial(jvp_of_moving, for_derivatives)), symbolic_zeros=True)
     return errors(*leaves)
 
 

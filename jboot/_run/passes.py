@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast
 from jboot._core.alerts import noting_warnings, warn
 from jboot._core.numerics import count_components, count_rows, float_dtype
 from jboot._core.tracing import is_concrete
-from jboot._core.types import Index, Matrix, PyTree, Vector, Weights
+from jboot._core.types import Column, Index, Matrix, PyTree, Vector, Weights
 from jboot._driver.driver import map_resamples, run_resamples
 from jboot._driver.plan import Execution
 from jboot._driver.program import Outputs
@@ -25,7 +25,9 @@ from jboot._run.influence_pass import Errors, by_gradients, by_sums, columns_of_
 from jboot._run.nested import calibration_share, resample_std_error, std_error_at
 from jboot._run.reopening import reopened
 from jboot._run.run import Run
+from jboot._run.scores import scores
 from jboot._sampling.scheme import require_weights
+from jboot._tracing.alarms import traced_floats
 from jboot._tracing.tasks import Task, compiled
 
 _std_error_at = compiled(std_error_at)
@@ -183,6 +185,13 @@ class Passes(NamedTuple):
         found = self._from_gradient(True, source, accepts_nan, most_units)
         kind = "bootstrap" if source == "auto" else source
         return found or self.once(Passes._errors, kind, n_inner * (kind == "bootstrap"), most_units)
+
+    def _scores(self, run: Run) -> Column:
+        return scores(run, self.n_resamples, self.execution)
+
+    def scores(self) -> Column | None:
+        """If a derivative may be wanted. The run must have them."""
+        return self.once(Passes._scores) if traced_floats(self.run) else None
 
     def other_estimates(self, count: int) -> PyTree | None:
         """From further keys on the sample, if the estimator takes one."""

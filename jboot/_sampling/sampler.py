@@ -53,6 +53,7 @@ class Sampler(Record):
     draw_rows: Task | None = None  # those of a plain resample
     draw_data: Task | None = None  # a plain resample, from the draw and the data, if it is not just those rows
     draw_inner: Task | None = None  # from a resample's weights and a draw, if `_run/nested.py` has no rule for it
+    log_prob: Task | None = None  # of the discrete draws in new data, given that and the data
     size: int | None = static(default=None)  # the rows in a plain resample, or None if there is no such thing
 
     weight_variance: Any = None  # E[(W − 1)²]

@@ -1,22 +1,24 @@
 """A new y from a generalised linear model."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from jboot._built_in.arguments import regression_pair
 from jboot._built_in.glm import FAMILIES, check_drawable, check_response, fit_glm, in_range, mean_of, row_terms
 from jboot._core.alerts import warn
 from jboot._core.numerics import float_dtype, safe_divide, safe_sqrt
 from jboot._core.records import static
-from jboot._core.types import PyTree, Vector
+from jboot._core.types import PyTree, Scalar, Vector
 from jboot._inputs import options
 from jboot._random.variates import poissons, uniforms
 from jboot._sampling.sampler import Draw, Sampler
 from jboot._sampling.scheme import Observed
 from jboot._schemes.response import NewResponse, as_fitted, redraw
 from jboot._tracing.findings import checked_fit
+from jboot._tracing.tasks import Task
 
 
 class Glm(NewResponse):
@@ -56,15 +58,23 @@ class Glm(NewResponse):
                 f"For binary data, redrawing {self.errors} residuals is inconsistent: it does not reproduce the "
                 "fitted coefficients. Use errors='parametric', or resample the rows."
             )
-        return super()._prepare(observed)
+        sampler = super()._prepare(observed)
+        log_prob = Task(Glm._log_prob, *cast(Task, sampler.draw_data).arguments)
+        return sampler._replace(log_prob=log_prob if self.errors == "parametric" else None)
+
+    def _mean(self, data: PyTree) -> Vector:
+        if self.fitted is None:
+            return mean_of(regression_pair(data)[0] @ fit_glm(data, None, self.family), self.family)
+        return self._given_fit(data)
+
+    def _log_prob(self, new: PyTree, data: PyTree) -> Scalar:
+        """Less what does not depend on the means. A term whose factor is 0 must have no gradient."""
+        y, mean = self._response(new), self._mean(data)
+        others = (1 - y) * jnp.log1p(-jnp.where(y < 1, mean, 0)) if self.family == "binomial" else -mean
+        return (y * jnp.log(jnp.where(y > 0, mean, 1)) + others).sum()
 
     def _new_response(self, draw: Draw, data: PyTree) -> Vector:
-        y, binary = self._response(data), self.family == "binomial"
-        if self.fitted is None:
-            mean = mean_of(regression_pair(data)[0] @ fit_glm(data, None, self.family), self.family)
-        else:
-            mean = self._given_fit(data)
-        mean, y = jax.lax.stop_gradient((mean, y))
+        y, mean, binary = self._response(data), self._mean(data), self.family == "binomial"
         if self.errors != "parametric":
             spread = jnp.sqrt(mean * (1 - mean) if binary else mean)
             eta = jnp.clip(jax.scipy.special.logit(mean) if binary else jnp.log(mean), -70, 70)
@@ -75,4 +85,4 @@ class Glm(NewResponse):
             drawn = (uniforms(draw.seed, draw.b, len(y)) < mean).astype(float_dtype())
         else:
             drawn = poissons(draw.seed, draw.b, mean)
-        return jnp.where(in_range(mean, self.family) & jnp.isfinite(mean), drawn, jnp.nan)
+        return jnp.where(in_range(mean, self.family) & jnp.isfinite(mean), lax.stop_gradient(drawn), jnp.nan)

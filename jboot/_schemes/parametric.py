@@ -7,16 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jboot._core.numerics import count_rows
-from jboot._core.types import PyTree
+from jboot._core.numerics import count_rows, float_dtype
+from jboot._core.types import PyTree, Scalar
 from jboot._inputs.data import check_rows
+from jboot._inputs.keys import as_seed
 from jboot._random.threefry import jax_key
 from jboot._sampling.design import Design
 from jboot._sampling.sampler import Draw, Sampler
 from jboot._sampling.scheme import Observed, Scheme
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.reads import checked_random
-from jboot._tracing.tasks import Task
+from jboot._tracing.tasks import Task, by_shape
+
+
+def _total(log_prob: AnyFunction, new: PyTree, data: PyTree) -> Scalar:
+    return jnp.sum(jnp.asarray(log_prob(new, data), float_dtype()))
+
+
+def _try_log_prob(log_prob: Task, draw_data: Task, data: PyTree) -> None:
+    log_prob(draw_data(Draw(as_seed(0), jnp.int32(0)), data), data)
 
 
 class Parametric(Scheme):
@@ -24,6 +33,11 @@ class Parametric(Scheme):
 
     The fit does not depend on the key, so it is done once. The new data has the structure and the number
     of rows of the old.
+
+    Args:
+        simulate: `simulate(key, data)`, in JAX.
+        log_prob: `log_prob(new_data, data)`, the log-probability of the discrete draws in the new data. With it, the
+            gradients of `bias`, `variance`, `std_error`, `mse` and `covariance` allow for those draws.
 
     Examples:
         >>> scheme = jboot.schemes.Parametric(lambda key, x: x.mean() * jax.random.exponential(key, x.shape))
@@ -33,15 +47,22 @@ class Parametric(Scheme):
 
     _makes_data: ClassVar[bool] = True
     simulate: AnyFunction
+    log_prob: AnyFunction | None
 
-    def __init__(self, simulate: Callable[[Array, Any], Any]) -> None:
-        self._set(simulate=as_function(simulate, "simulate"))
+    def __init__(
+        self, simulate: Callable[[Array, Any], Any], *, log_prob: Callable[[Any, Any], Any] | None = None
+    ) -> None:
+        checked = None if log_prob is None else as_function(log_prob, "log_prob")
+        self._set(simulate=as_function(simulate, "simulate"), log_prob=checked)
 
     def _prepare(self, observed: Observed) -> Sampler:
-        task = Task(
-            Parametric._resample, self._replace(simulate=checked_random(self.simulate, "simulate", observed.data))
+        scheme = self._replace(simulate=checked_random(self.simulate, "simulate", observed.data), log_prob=None)
+        task, log_prob = Task(Parametric._resample, scheme), self.log_prob and Task(_total, self.log_prob)
+        if log_prob is not None:  # traced now, while what it closes over is alive
+            log_prob = by_shape(_try_log_prob, log_prob, task, observed.data)[1][0]
+        return Sampler(
+            repr(self), Design(observed.n), draw_data=task, log_prob=log_prob, size=observed.n, reads_values=True
         )
-        return Sampler(repr(self), Design(observed.n), draw_data=task, size=observed.n, reads_values=True)
 
     def _reads(self, data: PyTree) -> PyTree:
         return self.simulate(jax.random.key(0, impl="threefry2x32"), data)

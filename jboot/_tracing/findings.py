@@ -17,7 +17,7 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
 from jboot._tracing.marks import Mark, mark_of, marked
 from jboot._tracing.primitives import ELEMENTWISE, MOVING
-from jboot._tracing.steps import Inliner, Slot, Step, Value, evaluate, is_own_call, needed_for, slots
+from jboot._tracing.steps import Opener, Slot, Step, Value, evaluate, needed_for, slots
 from jboot._tracing.tasks import Task, compiled
 
 _SIZED_LIKE_OPERANDS = {"add", "add_any", "sub", "max", "min"}
@@ -46,12 +46,6 @@ def noted(value: PyTree, note: Note, evidence: Callable[[], Any]) -> PyTree:
         return value
     found = lax.stop_gradient(jnp.asarray(evidence(), float_dtype()))
     return jax.tree.map(lambda leaf: marked(leaf, note, found), value)
-
-
-class _Opener(Inliner):
-    def add(self, step: Step) -> Sequence[Value]:
-        is_users = step.name == "jit" and not is_own_call(step)
-        return self.inline(step.params["jaxpr"], step.inputs) if is_users else super().add(step)
 
 
 def _is_float(value: Any) -> bool:
@@ -115,7 +109,7 @@ def examine(
         failures: Whether to work out the evidence for causes of failure. If not, theirs is None.
     """
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    program, inputs = _Opener(), [Slot(aval) for aval in traced.in_avals]
+    program, inputs = Opener(), [Slot(aval) for aval in traced.in_avals]
     outputs = program.inline(traced, inputs)
     steps, structure = needed_for(outputs, program.steps, effects=True), jax.tree.structure(shapes)
     known = program.constants | dict(zip(inputs, jax.tree.leaves(arguments), strict=True))

@@ -5,21 +5,19 @@ from typing import Any
 
 from jboot._core.numerics import float_dtype
 from jboot._tracing.marks import Quantiles, mark_of
-from jboot._tracing.steps import Inliner, Slot, Step, Value, is_own_call, needed_for, slots
+from jboot._tracing.steps import Opener, Slot, Step, Value, needed_for, slots
 
 _COPIES = {"copy", "copy_p", "stop_gradient", "convert_element_type"}
 
 
-class _Reader(Inliner):
-    """Opens users' `jit`s, and drops marks and copies. A quantile's weights remember its levels."""
+class _Reader(Opener):
+    """Drops marks and copies. A quantile's weights remember its levels."""
 
     def __init__(self) -> None:
         super().__init__()
         self.marked: dict[Slot, tuple[Value, tuple[float, ...]]] = {}
 
     def add(self, step: Step) -> Sequence[Value]:
-        if step.name == "jit" and not is_own_call(step):
-            return self.inline(step.params["jaxpr"], step.inputs)
         if isinstance(mark := mark_of(step), Quantiles):
             self.marked[step.outputs[0]] = step.inputs[0], mark.levels
             return super().add(step)

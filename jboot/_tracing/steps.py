@@ -183,3 +183,11 @@ def inputs_read(closed: Any, outputs: list[bool] | None = None) -> list[bool]:
 def abstract(aval: Any) -> jax.ShapeDtypeStruct:
     """An argument to trace with: a shape and a type, on no device."""
     return jax.ShapeDtypeStruct(aval.shape, aval.dtype, weak_type=aval.weak_type)
+
+
+class Opener(Inliner):
+    """Opens every `jit` but jboot's own."""
+
+    def add(self, step: Step) -> Sequence[Value]:
+        is_users = step.name == "jit" and not is_own_call(step)
+        return self.inline(step.params["jaxpr"], step.inputs) if is_users else super().add(step)

@@ -1,0 +1,127 @@
+"""Harrell's correction of a metric of the whole sample, such as the AUC."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jboot._built_in.arguments import is_pair
+from jboot._core.gathers import take_rows
+from jboot._core.namespace import namespace
+from jboot._core.numerics import ravel, unravel
+from jboot._core.records import Record
+from jboot._core.tracing import library_call
+from jboot._core.types import Index, Key, PyTree
+from jboot._estimator.estimator import warn_of_nan
+from jboot._estimator.inspection import checked_estimator
+from jboot._estimator.statistic import as_estimator, explain_failure
+from jboot._inputs import options
+from jboot._inputs.data import Samples
+from jboot._inputs.keys import as_seed
+from jboot._inputs.loading import load
+from jboot._inputs.options import describe
+from jboot._reductions.diagnostics import report_failures
+from jboot._reductions.dispatch import reduction
+from jboot._reductions.distribution import by_component
+from jboot._reductions.moments import mean_excess
+from jboot._run.preparation import as_scheme, screen_and_check, screened_job
+from jboot._run.run import Run
+from jboot._sampling.sampler import Resample
+from jboot._sampling.scheme import Scheme, require_weights
+from jboot._tracing.tasks import Task
+
+
+class Validation(Record):
+    """What `validate` returns. Each field is shaped like the metric's value.
+
+    Attributes:
+        apparent: The metric of the model that was fitted to all rows, on those rows.
+        optimism: The mean, over resamples, of the metric on the resample less that on all rows.
+        corrected: apparent − optimism.
+        out_of_bag: The mean metric on the rows that a resample omits. NaN under a scheme that omits none.
+
+    Examples:
+        >>> perfect = lambda data, weights: data[1] + 0 * weights
+        >>> found = jboot.learn.validate(0, perfect, jboot.metrics.accuracy, (np.ones(40), np.arange(40) % 2))
+        >>> round(float(found.corrected), 4)
+        1.0
+    """
+
+    apparent: PyTree
+    optimism: PyTree
+    corrected: PyTree
+    out_of_bag: PyTree
+
+
+def _judged(samples: Samples, predictions: PyTree, run: Run, i: Index) -> Resample:
+    """Each resample's predictions three times: under its weights, on all rows, and on those that it omits."""
+    b, turn = jnp.divmod(i, 3)
+    (weights,), (y, _) = run.weights(b), samples.data
+    weights = jnp.where(turn == 0, weights, ((turn == 1) | (weights == 0)).astype(weights.dtype))
+    return Resample(samples.holding([(y, take_rows(predictions, b))]), [weights], b)
+
+
+@reduction
+def _summarised(apparent: PyTree, values: PyTree, predictions: PyTree) -> tuple[Validation, Any, Any]:
+    """Also returns the terms of the two means. A metric may hide that a fit failed: NaN > 0 is just false."""
+    xp, stacked = namespace(*jax.tree.leaves(values)), ravel(predictions, 1)
+    values = ravel(values, 1).reshape(len(stacked), 3, -1)
+    values = xp.where(xp.isnan(stacked).all(axis=1)[:, None, None], np.nan, values)
+    terms = values[:, 0] - values[:, 1], values[:, 2]
+    optimism, out_of_bag = (mean_excess(by_component(x), 0.0)[:, 0] for x in terms)
+    fields = (unravel(x, apparent) for x in (optimism, ravel(apparent) - optimism, out_of_bag))
+    return Validation(apparent, *fields), *terms
+
+
+@library_call
+def validate(
+    key: Key, predict: Any, metric: Any, data: Any, n_resamples: int = 200, *, scheme: Scheme | None = None
+) -> Validation:
+    """Corrects a metric for having been measured on the rows that the model was fitted to (Harrell and others 1996).
+
+    Args:
+        key: A JAX key or an integer seed. The draws are those of `jboot.weights`.
+        predict: `predict(data, weights)` fits on the weighted rows, and predicts all of them. It may be a
+            `jboot.host` function, so any scikit-learn model serves.
+        metric: `metric((y, predictions), weights)`, any weighted estimator.
+        data: The pair `(x, y)`.
+        n_resamples: B.
+        scheme: One that draws weights; `Efron()` by default.
+
+    Returns:
+        A `Validation`.
+
+    Examples:
+        >>> data = np.sin(np.arange(400.0) ** 2).reshape(40, 10), np.arange(40) % 2  # noise
+        >>> predict = lambda data, weights: data[0] @ jboot.regression.ols(data, weights)
+        >>> found = jboot.learn.validate(0, predict, jboot.metrics.roc_auc, data)
+        >>> bool(found.corrected < found.apparent - 0.1)
+        True
+    """
+    seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples, most=options.LIMIT // 3)
+    model, judge = as_estimator(predict, "predict", seed), as_estimator(metric, "metric")
+    for name, function in (("predict", model), ("metric", judge)):
+        if not function.weighted:
+            raise TypeError(
+                f"{name} must be a weighted function, {name}(data, weights), but this one takes no weights."
+            )
+    if not is_pair(data):
+        raise TypeError(f"data must be the pair (x, y), but got {describe(data)}.")
+    require_weights(scheme := as_scheme(scheme), "validate")
+    fitted, predictions, run = screened_job(seed, model, load(data), [scheme], count).assemble().perform(count)
+    if any(leaf.shape[:1] != run.samples.sizes for leaf in jax.tree.leaves(fitted.value)):
+        shapes = jax.tree.map(np.shape, fitted.value)
+        raise ValueError(f"predict must give a prediction for each of the {run.samples.sizes[0]:,} rows, not {shapes}.")
+    loaded, found = screen_and_check(judge, load((data[1], fitted.value), name="(y, predictions)"), by_rows=False)
+    bound, samples = judge._replace(needs_weight=True).bound_to(loaded, by_rows=False)
+    bound = checked_estimator(bound, found, loaded.samples, needs_weights=True)
+    task = Task(_judged, samples, predictions, run._replace(estimator=None))
+    values, apparent, *_ = bound.run(task, 3 * count, None, functools.partial(explain_failure, bound, samples))
+    validation, optimisms, held_out = _summarised(apparent, values, predictions)
+    warn_of_nan(apparent)
+    report_failures(optimisms, "resamples' fits or metrics")
+    if run.sampler.omits_rows:
+        report_failures(held_out, "out-of-bag metrics")
+    return validation
