@@ -9,6 +9,7 @@ nav:
   - Frames, groups and names: frames.md
   - Choosing an interval: intervals.md
   - Choosing a scheme: schemes.md
+  - Surveys: surveys.md
   - A/B tests and a million rows: experiments.md
   - Testing hypotheses: testing.md
   - Regression: regression.md

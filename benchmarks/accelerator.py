@@ -17,7 +17,7 @@ from jax.experimental import topologies
 
 import jboot
 from benchmarks.timing import print_table
-from jboot import learn, regression, schemes, stats
+from jboot import learn, regression, schemes, stats, timeseries
 from jboot._driver import devices
 
 _N, _B, _MEMORY = 1000, 100_000, 80 * 10**9
@@ -68,6 +68,12 @@ def _of_model(estimator: Any, **options: Any) -> Callable[..., Any]:
     return lambda x, y: jboot.bootstrap(0, estimator, (x, y), _B, **options).std_error()
 
 
+def _raked_mean(x: jax.Array, y: jax.Array) -> jax.Array:
+    data, margin = {"y": y, "a": x[:, 0] > 0, "b": x[:, 1] > 0}, {False: 1, True: 2}
+    raked = jboot.rake({"a": margin, "b": margin})
+    return jboot.bootstrap(0, lambda d, w: stats.mean(d["y"], w), data, _B, reweight=raked).std_error()
+
+
 def _jobs() -> list[Job]:
     rows = np.arange(_N)
     of_rows = [schemes.Efron(), schemes.Balanced(), schemes.Poisson(), schemes.Bayesian(), schemes.Rademacher()]
@@ -75,6 +81,7 @@ def _jobs() -> list[Job]:
     of_rows += [schemes.Clustered(rows % 300), schemes.CircularBlock(20), schemes.Stationary(20), schemes.Sieve(5)]
     survey = schemes.Survey(rows % 50, rows % 300)
     of_rows += [survey, schemes.Crossed(rows % 10, rows // 10)]
+    of_rows += [schemes.Nested(rows % 7, rows % 30), schemes.Weights(lambda key, n: jax.random.uniform(key, (n,)))]
     of_rows.append(schemes.Exchangeable(lambda key, n: jax.random.uniform(key, (n,))))
     model = regression.ols, _squared_error
     return [
@@ -87,6 +94,18 @@ def _jobs() -> list[Job]:
         Job("a weighted total, `Survey`", _of_response(stats.total, scheme=survey, sample_weight=1.0 + rows)),
         Job("a mean with `counts`", _of_response(stats.mean, counts=1 + rows**2 % 977 * (rows % 3 == 0))),
         Job("the same, `Stratified`", _of_response(stats.mean, counts=1 + rows, scheme=schemes.Stratified(rows % 7))),
+        Job(
+            "a mean, `Replicates`",
+            lambda x, y: _of_response(stats.mean, scheme=schemes.Replicates(x, kind="sdr"))(x, y),
+        ),
+        Job("a raked mean", _raked_mean),
+        Job("`Sieve` of 10 series", lambda x, y: _of_response(stats.mean, scheme=schemes.Sieve(2))(y, x)),
+        Job("`forecast_interval`", lambda x, y: timeseries.forecast_interval(0, y, 10, _B, order=3)),
+        Job("`Multiplier`", lambda x, y: jboot.bootstrap_test(0, stats.total, y, schemes.Multiplier(), _B).pvalue),
+        Job(
+            "permutations in strata",
+            lambda x, y: jboot.permutation_test(0, stats.corr, (y, y), _B, kind="pairings", strata=rows % 9).pvalue,
+        ),
         Job("a gradient", jax.grad(_of_response(stats.std), argnums=1)),
         Job("`stats.median`", _of_response(stats.median)),
         Job("`jnp.median`", _of_response(jnp.median)),

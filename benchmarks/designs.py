@@ -1,4 +1,4 @@
-"""What a design costs: a large survey beside the same bootstrap of its clusters' totals, and crossed factors."""
+"""What a design costs, beside the simplest job of its size."""
 
 import functools
 from collections.abc import Callable, Iterator
@@ -70,6 +70,37 @@ def _crossed() -> Iterator[list[str]]:
         yield _row(f"`Crossed`, a mean, {name}, n = {n:,}, B = {count:,}", ours, "`Efron`", efron, 3)
 
 
+def _replicate_weights() -> Iterator[list[str]]:
+    y, columns = skewed(_N), np.random.default_rng(0).uniform(0.5, 1.5, (80, _N)).T
+    scheme = schemes.Replicates(columns, kind="sdr")
+    ours = functools.partial(_std_error, stats.mean, y, scheme)
+    yield _row(f"`Replicates`, a mean, n = {_N:,}, R = 80", ours, "NumPy's product", lambda: y @ columns, 2)
+
+
+def _nested() -> Iterator[list[str]]:
+    n, count = 100_000, 1000
+    y, rows, ragged = skewed(n), np.arange(n), np.random.default_rng(0).integers(2000, size=n)
+    efron = functools.partial(_std_error, stats.mean, y, None, count=count)
+    for name, cells in {"equal and in order": rows // 50, "unequal and shuffled": ragged}.items():
+        ours = functools.partial(_std_error, stats.mean, y, schemes.Nested(cells // 20, cells), count=count)
+        yield _row(f"`Nested`, a mean, 100 × 20 × 50, {name}, B = {count:,}", ours, "`Efron`", efron, 3)
+
+
+def _restricted() -> Iterator[list[str]]:
+    rows = np.arange(2000)
+
+    def test(**options: Any) -> jax.Array:
+        data = skewed(2000), rows // 10 % 2 * 1.0
+        return jboot.permutation_test(0, lambda d: d[0] @ d[1], data, kind="pairings", **options).pvalue
+
+    for name, labels in {"strata": rows % 20, "clusters": rows // 10}.items():
+        ours = functools.partial(test, **{name: labels})
+        yield _row(f"`permutation_test` with {name}, n = 2,000, B = 9,999", ours, "a free one", test, 2)
+
+
 def design_costs() -> Iterator[list[str]]:
     yield from _surveys()
     yield from _crossed()
+    yield from _replicate_weights()
+    yield from _nested()
+    yield from _restricted()

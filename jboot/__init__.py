@@ -4,6 +4,7 @@ from jboot import compare, learn, metrics, regression, schemes, stats, survival,
 from jboot._bootstrap.bootstrap import bootstrap, from_replicates, resamples, weights
 from jboot._bootstrap.result import Result
 from jboot._bootstrap.stream import bootstrap_stream
+from jboot._built_in.raking import rake
 from jboot._core.alerts import BootstrapWarning, PrecisionWarning
 from jboot._estimator.linearized import linearized
 from jboot._host.host import host
@@ -45,6 +46,7 @@ __all__ = [
     "linearized",
     "metrics",
     "permutation_test",
+    "rake",
     "regression",
     "resamples",
     "resamples_needed",

@@ -1,5 +1,7 @@
 """The ways in: `bootstrap`, the draws that it makes, and replicates made elsewhere."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -7,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jboot._bootstrap.result import Result, make_result
+from jboot._bootstrap.wrapping import wrapped
 from jboot._compression.compress import compressed
 from jboot._core.gathers import take
 from jboot._core.numerics import float_dtype, leaves_like
@@ -16,9 +19,7 @@ from jboot._driver.devices import replicated
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import as_execution
 from jboot._estimator.info import RunInfo
-from jboot._estimator.sample_weighted import sample_weighted
 from jboot._estimator.statistic import as_estimator
-from jboot._groups.by_group import split_by
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.counts import checked_counts, read_counts
@@ -26,11 +27,12 @@ from jboot._inputs.data import named_leaves
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
-from jboot._inputs.sample_weights import read_sample_weight, warn_of_frequencies
+from jboot._inputs.sample_weights import warn_of_frequencies
 from jboot._inputs.text import refuse_non_numeric
+from jboot._run.copies import numbering_copies, warn_if_copies_merge
 from jboot._run.counted import describe_omitted, with_counts
 from jboot._run.influence_pass import perform_with_errors
-from jboot._run.preparation import as_schemes, prepare_draws, screened_job
+from jboot._run.preparation import Job, as_schemes, prepare_draws, screened_job
 from jboot._run.run import Run
 from jboot._run.scores import guarding_draws
 from jboot._sampling.sampler import SCALINGS, Default, Sampler, draws
@@ -52,6 +54,7 @@ def bootstrap(
     sample_weight: Any = None,
     counts: Any = None,
     compress: bool = False,
+    reweight: Callable[[Any, Any], Any] | None = None,
     scaling: str = "auto",
     nan_policy: str = "raise",
     batch_size: int | None = None,
@@ -77,6 +80,8 @@ def bootstrap(
             that of the repeated rows, at the cost of the rows given. They must be concrete.
         compress: Take any shortcut that keeps the estimate and the law of the replicates: equal rows merge, and a
             quantile draws only the ranks that it reads. The draws then depend on the data, which must be concrete.
+        reweight: `f(data, weights)`, in JAX, which gives new weights, as `jboot.rake` does. It gets the whole
+            sample's, after `sample_weight` and before `by`, on the sample and on every resample.
         scaling: Sets `Result.scale`. For the mean, "plugin" gives the textbook bootstrap variance under
             every scheme and "unbiased" gives s²/n. "auto" is "none" for `Bayesian`, else "plugin".
         nan_policy: For NaN in what the estimator reads: "raise", "omit" the rows, or "propagate".
@@ -98,20 +103,19 @@ def bootstrap(
     nan_policy = options.choice("nan_policy", nan_policy, NAN_POLICIES)
     compress, least = options.flag("compress", compress), 2 if counts is None else 1
     execution, loaded = as_execution(batch_size, mesh, progress), load(data, independent, least)
-    schemes, omits = as_schemes(scheme, len(loaded.given), independent), nan_policy == "omit"
+    omits = nan_policy == "omit"
     if counts is not None:
         counts, loaded = read_counts(counts, loaded, omits)
-    if sample_weight is not None:
-        factors, loaded = read_sample_weight(sample_weight, loaded, omits)
-        if scheme is None and counts is None:
-            warn_of_frequencies(sample_weight, loaded)
-        for own in schemes:
-            require_weights(own, "sample_weight")
-        estimator = sample_weighted(estimator, factors)
-    if by is not None:
-        estimator, loaded, schemes[0] = split_by(by, estimator, loaded, None if scheme is None else schemes[0], omits)
+    arguments = {"by": by, "sample_weight": sample_weight, "reweight": reweight, "omits": omits}
+    estimator, loaded, schemes = wrapped(estimator, loaded, scheme, **arguments)
+    if sample_weight is not None and scheme is None and counts is None:
+        warn_of_frequencies(sample_weight, loaded)
+    n_resamples = schemes[0]._n_resamples(n_resamples)
 
-    job = screened_job(seed, estimator, loaded, schemes, n_resamples, nan_policy, least)
+    def job_with_numbered_copies(asked: bool | None) -> Job:
+        return screened_job(seed, *numbering_copies(estimator, loaded, schemes, asked), n_resamples, nan_policy, least)
+
+    job = job_with_numbered_copies(True)
     remarks = describe_omitted(job.loaded, counts)
     job = job if counts is None else with_counts(job, counts)
     run, *done = compressed(job) if compress else (job.assemble(),)
@@ -119,6 +123,7 @@ def bootstrap(
     # Where parts of the estimate are bootstraps of their own, each has its own correction, not the pooled one.
     scale = run.constant(scaling) * (np.asarray(info.unbiasing) / info.whole.unbiasing)
     estimate, replicates, run, errors = perform_with_errors(replicated(run, execution.mesh), n_resamples, info)
+    warn_if_copies_merge(job, functools.partial(job_with_numbered_copies, None), estimate.value, replicates)
     result = make_result(estimate, replicates, scale, info, run)._named(run.estimator.statistic.labels(data))
     if errors is not None:
         result._passes().keep(errors)
@@ -160,6 +165,7 @@ def weights(
     if not isinstance(each, tuple | list) or len(each) != len(sizes):
         raise ValueError(f"counts must be a tuple with an entry for each of the {len(sizes)} samples.")
     schemes = as_schemes(scheme, len(sizes), independent)
+    total = schemes[0]._n_resamples(total)
     samplers, rows = zip(*(_sampler_alone(*x, total) for x in zip(schemes, sizes, each, strict=True)), strict=True)
     drawn = map_resamples(Task(_weights, samplers, rows, seed, independent=independent), total)
     return tuple(drawn) if independent else drawn[0]

@@ -117,7 +117,12 @@ class Result(Record):
                 f"This is a batch of results, of shape {self._batch}, from vmap or simulate. Call its methods "
                 "under vmap: jax.vmap(lambda result: result.interval())(results)."
             )
-        return Distribution(self.estimate, self.replicates, self.scale, size=self._size)
+        shares: Any = self._info.fixed_set and np.array(self._info.fixed_set.shares, self.scale.dtype)
+        return Distribution(self.estimate, self.replicates, self.scale, size=self._size, shares=shares)
+
+    def _drawn(self, what: str) -> Distribution:
+        self._info.require_distribution(what)
+        return self._distribution()
 
     def _scored(self) -> Distribution:
         """For a reduction that is a mean over the resamples."""
@@ -227,7 +232,7 @@ class Result(Record):
         With `smooth`, the Harrell–Davis mean of the order statistics, whose gradient is far less noisy.
         """
         return distribution.quantile(
-            self._distribution(), options.probabilities("q", q), smooth=options.flag("smooth", smooth)
+            self._drawn("quantile"), options.probabilities("q", q), smooth=options.flag("smooth", smooth)
         )
 
     def cdf(self, x: Any, *, smooth: bool = False) -> PyTree:
@@ -235,14 +240,14 @@ class Result(Record):
 
         With `smooth`, each comparison is a normal distribution function, so that there is a gradient.
         """
-        found = self._distribution()._replace(is_smooth=options.flag("smooth", smooth))
+        found = self._drawn("cdf")._replace(is_smooth=options.flag("smooth", smooth))
         shares = self._checked(distribution.cdf(found, points := per_component(x, self.estimate, "x")))
         return shares if smooth else alarmed(shares, (self.replicates, points), COUNTED)
 
     def tail_mean(self, q: Any, *, side: str = "upper") -> PyTree:
         """The mean of the rescaled replicates above, or below, their quantile `q`: the expected shortfall."""
         upper = options.choice("side", side, ("upper", "lower")) == "upper"
-        return distribution.tail_mean(self._distribution(), options.probabilities("q", q), upper=upper)
+        return distribution.tail_mean(self._drawn("tail_mean"), options.probabilities("q", q), upper=upper)
 
     @library_call
     def interval(
@@ -326,6 +331,7 @@ class Result(Record):
     @library_call
     def mc_error(self, level: float = 0.95, method: str = "auto") -> Interval:
         """The standard deviation of each end of `interval` from one key to another."""
+        self._drawn("mc_error")
         chosen = choose(passes := self._passes(), method)
         levels, found, own = chosen.levels(level), chosen.distribution(passes), chosen.method
         outcome = limits.interval(found, levels, method=own, alternative="two-sided", checks=limits.Checks())
@@ -339,7 +345,10 @@ class Result(Record):
         total = done + options.whole_number("n_more", n_more, 0, options.LIMIT - done)
         with reopened(passes.require_run(), passes.distribution) as run:
             if not all(sampler.extends for sampler in run.samplers):
-                raise ValueError("Balanced resamples depend on how many there are. Run again with more n_resamples.")
+                raise ValueError(
+                    f"The resamples of {self._info.description} come as one set, which cannot be extended. If they "
+                    "are drawn, run again with more n_resamples."
+                )
             if total == done:
                 return self
             estimate, more, _ = run.perform(total - done, self._info.execution, first=done)
@@ -400,7 +409,7 @@ class Result(Record):
         """A matplotlib figure: a histogram and a normal quantile plot of each component; past six, a row each."""
         from jboot._report.plots import draw
 
-        return draw(self.summary(level, method, names=names), self.replicates, self._distribution().flat_scale())
+        return draw(self.summary(level, method, names=names), self.replicates, self._drawn("plot").flat_scale())
 
 
 def make_result(found: Findings, replicates: PyTree, scale: Any, info: RunInfo, run: Run | None = None) -> Result:

@@ -41,7 +41,7 @@ class _Confusion(NamedTuple):
     mistaken: Vector
 
 
-def _bin_totals(bins: Rows, weights: Weights, size: int) -> Vector:
+def bin_totals(bins: Rows, weights: Weights, size: int) -> Vector:
     n = len(bins)
     if size <= _FEW_BINS and n * size <= _FEW_CELLS:
         return weights @ jax.nn.one_hot(bins, size, dtype=weights.dtype)
@@ -56,11 +56,11 @@ def _confusion(labels: Vector, predictions: Vector, weights: Weights, k: int) ->
     valid = is_class(labels, k) & is_class(predictions, k)
     true, predicted = (jnp.where(valid, x, 0).astype(jnp.int32) for x in (labels, predictions))
     if k == 2:
-        cells = _bin_totals(2 * true + predicted, weights, 4)
+        cells = bin_totals(2 * true + predicted, weights, 4)
         return _Confusion(cells[::3], cells[1:3], cells[2:0:-1]), valid
     wrong = true != predicted
-    right, missed = _bin_totals(jnp.where(wrong, k + true, true), weights, 2 * k).reshape(2, k)
-    return _Confusion(right, missed, _bin_totals(jnp.where(wrong, predicted, k), weights, k + 1)[:k]), valid
+    right, missed = bin_totals(jnp.where(wrong, k + true, true), weights, 2 * k).reshape(2, k)
+    return _Confusion(right, missed, bin_totals(jnp.where(wrong, predicted, k), weights, k + 1)[:k]), valid
 
 
 @compiled

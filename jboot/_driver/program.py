@@ -64,6 +64,7 @@ class _Rewriter(Inliner):
         self._flags_behind: dict[Slot, Value] = {}
         self._summing_to_n: set[Slot] = set()
         self._spreads: dict[Slot, Spread] = {}
+        self._rows_of: dict[Slot, Sequence[Value]] = {}
 
     def add(self, step: Step) -> Sequence[Value]:
         if step.name == "jit":
@@ -98,6 +99,8 @@ class _Rewriter(Inliner):
             return
         if mark is Mark.SUMS_TO_N:
             self._summing_to_n.add(value)
+        if mark is Mark.ROW_OF and not self._varies(evidence[:1]):
+            self._rows_of[value] = evidence
         if mark is Mark.SPREAD and not self._varies(evidence[1:]):
             self._spreads[value] = Spread(*evidence)
 
@@ -116,14 +119,20 @@ class _Rewriter(Inliner):
         if rewrites.is_sum(step) and self._summing_to_n.intersection(slots(inputs)):
             return [self._call(step, rewrites.known_sum, *inputs)]
         for side, value in enumerate(inputs):
-            if isinstance(value, Slot) and value in self._spreads:
-                others = inputs[:side] + inputs[side + 1 :]
-                if function := rewrites.by_units(step, side, self._varies(others)):
-                    found = self._call(step, function, self._spreads[value], *others)
-                    if not isinstance(found, Spread):
-                        return [found]
-                    self._spreads[step.outputs[0]] = found  # the step stays, for whatever needs the rows' weights
-                    break
+            others = inputs[:side] + inputs[side + 1 :]
+            if isinstance(value, Slot) and value in self._rows_of and rewrites.adds_up_rows(step, self._varies(others)):
+                return [
+                    self._call(
+                        step, functools.partial(rewrites.of_every_row, step, side), *self._rows_of[value], *others
+                    )
+                ]
+            is_spread = isinstance(value, Slot) and value in self._spreads
+            if is_spread and (function := rewrites.by_units(step, side, self._varies(others))):
+                found = self._call(step, function, self._spreads[value], *others)
+                if not isinstance(found, Spread):
+                    return [found]
+                self._spreads[step.outputs[0]] = found  # the step stays, for whatever needs the rows' weights
+                break
         return None
 
 

@@ -5,6 +5,7 @@ A sampler marks its weights, which shortens the sums that read them:
 - Counts of n draws add up to n. Not adding them takes a tenth off a mean.
 - `w[units] @ x` is `w @ totals(x)`, and the totals are the same for every resample. So a resample costs as much as
   its units, not its rows. That still holds after a product with fixed weights, or with a scalar.
+- `matrix[b] @ x` is `(matrix @ x)[b]`, so weights that were given are read in place, and once.
 
 And on a CPU, where XLA sorts at 100 ns an element or more, a sort becomes the native `argsort` and a gather.
 """
@@ -19,7 +20,7 @@ import numpy as np
 from jax import Array, lax
 
 from jboot._core.gathers import take, take_shared
-from jboot._core.types import Rows, Scalar, Vector, Weights
+from jboot._core.types import Index, Matrix, Rows, Scalar, Vector, Weights
 from jboot._random.rows import argsort, repeat
 from jboot._tracing.marks import Mark, marked
 from jboot._tracing.steps import Inliner, Slot, Step, evaluate
@@ -33,6 +34,23 @@ def spread_to_rows(weights: Vector, units: Rows) -> Weights:
     # Under the user's `jit` the units are constants, and XLA would take seconds to fold sums over them.
     units = lax.optimization_barrier(units)
     return marked(take_shared(weights, units), Mark.SPREAD, weights, units)
+
+
+def row_of(matrix: Matrix, b: Index) -> Weights:
+    return marked(take(matrix, b), Mark.ROW_OF, matrix, b)
+
+
+def of_every_row(step: Step, side: int, matrix: Matrix, b: Index, *others: Array) -> Array:
+    """What may stand for a sum or a product whose operand `side` is `matrix[b]`."""
+    if not others:
+        return take(matrix @ jnp.ones(matrix.shape[1], matrix.dtype), b)
+    (axis,) = step.params["dimension_numbers"][0][1 - side]
+    return take(lax.dot_general(matrix, others[0], (((1,), (axis,)), ((), ())), step.params["precision"]), b)
+
+
+def adds_up_rows(step: Step, other_varies: bool) -> bool:
+    is_product = step.name == "dot_general" and len(step.params["dimension_numbers"][0][0]) == 1 and not other_varies
+    return is_sum(step) or (is_product and len({v.aval.dtype for v in (*step.inputs, *step.outputs)}) == 1)
 
 
 def unit_totals(values: Array, units: Rows, count: int) -> Array:

@@ -92,6 +92,10 @@ class Estimator(Record):
         """For samples that hold each row as many times as `kept` says; None stands for once."""
         return self
 
+    def reads(self, samples: Samples) -> PyTree:
+        """Something computed from all that the wrappers themselves read of the data, so that its gaps are found."""
+        return None
+
     def of_rows(self, rows: Rows, part: int = 0) -> "Estimator":
         """For samples of which this one holds these rows."""
         return self
@@ -172,6 +176,9 @@ class Wrapper(Estimator):
 
     def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> Estimator:
         return self._replace(inner=self.inner.prepared(samples, samplers, kept))
+
+    def reads(self, samples: Samples) -> PyTree:
+        return self.inner.reads(samples)
 
     def of_rows(self, rows: Rows, part: int = 0) -> Estimator:
         return self._replace(inner=self.inner.of_rows(rows, part))

@@ -9,7 +9,7 @@ from jboot._driver.plan import Execution
 from jboot._reductions.diagnostics import Parts
 from jboot._reductions.levels import Expansion
 from jboot._report.names import Names, plain_names
-from jboot._sampling.sampler import Default
+from jboot._sampling.sampler import Default, FixedSet
 
 _SMALL_STRATA = 1.1  # the factor on a standard error past which its absence is worth a warning
 
@@ -28,6 +28,7 @@ class RunInfo(NamedTuple):
     shortfall: float = 1.0  # the factor for strata, where the user has not chosen a scale
     bias_power: int = 2  # of the scale C
     checks_bias: bool = True
+    fixed_set: FixedSet | None = None
     remarks: tuple[str, ...] = ()  # under its summary: what became of the rows
     execution: Execution = Execution()
     labels: tuple[Any, ...] = ()  # for each leaf of the statistic's value, names for its entries, or None
@@ -42,6 +43,13 @@ class RunInfo(NamedTuple):
 
     def parts(self, estimate: PyTree) -> Parts:
         return Parts(self.groups, estimate)
+
+    def require_distribution(self, what: str) -> None:
+        if self.fixed_set is not None and not self.fixed_set.is_random:
+            raise ValueError(
+                f"{what} needs replicates that are random draws, but those of {self.description} give only a variance. "
+                "Use std_error, or the default interval and p-value."
+            )
 
     def warn_of_small_strata(self) -> None:
         if self.shortfall > _SMALL_STRATA:

@@ -3,7 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
+from jboot._core.alerts import warn
 from jboot._core.gathers import take_rows
+from jboot._core.records import static
+from jboot._core.tracing import is_concrete
 from jboot._core.types import EachWeights, Index, PyTree, Rows, Weights
 from jboot._estimator.estimator import Calls, Estimator, Wrapper
 from jboot._inputs.data import Samples, resident
@@ -12,8 +17,18 @@ from jboot._sampling.sampler import Sampler
 from jboot._tracing.findings import Findings
 
 
+def _check_totals(of_replicates: float, own: float) -> None:
+    if not own / 2 < of_replicates < 2 * own:
+        warn(
+            f"The replicate weights add up to about {of_replicates:,.6g}, but the sample's to {own:,.6g}, so the "
+            "replicates and the estimate disagree. Pass the survey's weights as sample_weight. If the replicate "
+            "weights are multipliers, multiply them by those first."
+        )
+
+
 class SampleWeighted(Wrapper):
     factors: tuple[Weights, ...]  # for each sample
+    is_replaced: bool = static(default=False)  # by a resample's weights, which are whole ones
 
     def __call__(self, samples: Samples, weights: EachWeights = None, b: Index | None = None) -> PyTree:
         return self.inner(self._inside(samples), self._times(samples, weights), b)
@@ -24,7 +39,7 @@ class SampleWeighted(Wrapper):
         return self.inner.findings(self._inside(samples), self._times(samples, weights), b, failures)
 
     def row_factors(self, samples: Samples) -> Sequence[Any]:
-        return self.factors
+        return super().row_factors(samples) if self.is_replaced else self.factors
 
     def row_keys(self, part: int) -> list[Any]:
         return [self.factors[part], *super().row_keys(part)]
@@ -33,25 +48,30 @@ class SampleWeighted(Wrapper):
         return samples._replace(at_estimate=tuple(self._times(samples, samples.at_estimate)))
 
     def _times(self, samples: Samples, weights: EachWeights) -> Sequence[Weights]:
+        if self.is_replaced and weights is not None:
+            return weights
         weights = samples.own_weights() if weights is None and samples.counts else weights
         return self.factors if weights is None else [w * v for w, v in zip(weights, self.factors, strict=True)]
 
     def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> Estimator:
-        return super().prepared(samples, samplers, kept)._replace(factors=resident(kept_weights(self.factors, kept)))
+        factors = kept_weights(self.factors, kept)
+        if (total := samplers[0].typical_total) is not None and is_concrete(factors):
+            _check_totals(total, float(np.sum(np.asarray(factors[0]), dtype=float)))
+        return super().prepared(samples, samplers, kept)._replace(factors=resident(factors))
 
     def of_rows(self, rows: Rows, part: int = 0) -> Estimator:
         factors = tuple(take_rows(x, rows) if i == part else x for i, x in enumerate(self.factors))
         return super().of_rows(rows, part)._replace(factors=factors)
 
     def wrap_std_error(self, other: Estimator, mapped: bool = False) -> Estimator:
-        return sample_weighted(super().wrap_std_error(other, mapped), self.factors)
+        return sample_weighted(super().wrap_std_error(other, mapped), self.factors, self.is_replaced)
 
     def calls(self) -> Calls | None:
         inner = self.inner.calls()
         return inner and inner._replace(of=lambda given: inner.of(given._replace(weights=self._times(*given[:2]))))
 
 
-def sample_weighted(estimator: Estimator, factors: tuple[Weights, ...]) -> Estimator:
+def sample_weighted(estimator: Estimator, factors: tuple[Weights, ...], is_replaced: bool = False) -> Estimator:
     if not estimator.weighted:
         raise TypeError("sample_weight needs a weighted estimator, f(data, weights), but this one is plain.")
-    return SampleWeighted(estimator, factors)
+    return SampleWeighted(estimator, factors, is_replaced)

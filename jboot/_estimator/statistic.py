@@ -1,7 +1,7 @@
 """The user's own function, weighted or plain, as the innermost estimator."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -137,6 +137,10 @@ class Statistic(Estimator):
 
     def gradient(self, whole: Estimator, samples: Samples) -> Gradient:
         return by_shape(weight_gradient, whole, samples)[0] if self.takes_weights else Gradient.NONE
+
+    def around(self, wrap: Callable[[Any], Any]) -> "Statistic":
+        """With the user's own function wrapped in Python."""
+        return self._replace(function=as_function(wrap(self.python), ESTIMATOR))
 
     def on_counts(self) -> "Statistic | None":
         """For a plain one: a weighted one that gives it each row as many times as its weight, if there can be one."""

@@ -79,8 +79,8 @@ class ByGroup(Wrapper):
         is_safe = separate and inner is statistic and statistic.vectorises
         widths = None if not separate and len(present) <= FEW_GROUPS else safe_widths(inner, samples, codes)
         by = partition(codes, separate, widths, sampler.design.counts)
-        if not separate and is_concrete(sampler.design):
-            by = by._replace(cells=cells_of(codes, sampler.design), in_clusters=sampler.design.clusters is not None)
+        if not separate and is_concrete(design := sampler.outermost or sampler.design):
+            by = by._replace(cells=cells_of(codes, design), in_clusters=design.clusters is not None)
         return self._replace(
             inner=inner.with_statistic(statistic._replace(needs_weight=not is_safe)),
             partition=resident(by) if statistic.vectorises and is_eager() else by,

@@ -1,8 +1,9 @@
 """The caller's own data, for a host function. It stays in Python, and only the numbers of its rows go through JAX."""
 
+import collections
 import dataclasses
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -45,6 +46,13 @@ def _with_column(frame: Any, name: Any, values: np.ndarray) -> Any:
         return frame
     wrapped = _narwhals().from_native(frame)
     return wrapped.with_columns(_narwhals().new_series(name, values, backend=wrapped.implementation)).to_native()
+
+
+def with_column(data: Any, name: Any, values: Any) -> Any:
+    """A copy of a frame or a dict, with one column replaced."""
+    if not isinstance(data, Mapping):
+        return _with_column(data.copy(deep=False) if is_pandas(data) else data, name, values)
+    return (collections.OrderedDict if isinstance(data, collections.OrderedDict) else dict)({**data, name: values})
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

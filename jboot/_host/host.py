@@ -64,6 +64,9 @@ class HostStatistic(Statistic):
     def gradient(self, whole: Estimator, samples: Samples) -> Gradient:
         return Gradient.NONE
 
+    def around(self, wrap: Callable[[Any], Any]) -> Statistic:
+        return self._with(function=Hashed(wrap(self.function.function.value)))
+
     def on_counts(self) -> Statistic:
         """Python needs no fixed shapes."""
         return self._with(repeats_rows=True)._replace(takes_weights=True)

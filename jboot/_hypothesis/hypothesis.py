@@ -20,7 +20,7 @@ from jboot._reductions.diagnostics import diagnose, report_diagnostics, report_f
 from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.pvalues import null_pvalue
-from jboot._run.preparation import as_scheme, screened_job
+from jboot._run.preparation import screened_job
 from jboot._run.reports import cause_of_failures
 from jboot._run.scores import guarding_draws
 from jboot._sampling.scheme import Scheme, check_scheme
@@ -110,7 +110,8 @@ def bootstrap_test(
         key: A JAX key or an integer seed.
         statistic: An estimator, in either form.
         data: The observed data.
-        null: A scheme that makes new data, such as `Parametric`, or `Wild` with the null model's fit.
+        null: A scheme that makes new data, such as `Parametric`, or `Wild` with the null model's fit; or
+            `Multiplier`.
         n_resamples: B.
         alternative: "greater", "less" or "two-sided": which values of the statistic are extreme.
         smooth: As for `Result.pvalue`.
@@ -127,12 +128,12 @@ def bootstrap_test(
     n_resamples = options.whole_number("n_resamples", n_resamples)
     alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
     execution, smooth = as_execution(None, mesh, progress), options.flag("smooth", smooth)
-    if not null._makes_data:
+    if not (null._makes_data or null._is_only_a_null):
         raise ValueError(
             f"null must make data under the null hypothesis, but {null} only reweights the sample. "
             "Use schemes.Parametric, or jboot.bootstrap(...).pvalue(null)."
         )
-    run = screened_job(seed, estimator, load(data), [as_scheme(null)], n_resamples).assemble()
+    run = screened_job(seed, estimator, load(data), [null], n_resamples).assemble()
     observed, draws, run = replicated(run, execution.mesh).perform(n_resamples, execution)
     warn_of_nan(observed.value)
     rounding = 0.0 if observed.size is None else ULPS_OF_A_TIE * epsilon() * ravel(observed.size)

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from jboot._core.alerts import warn
-from jboot._core.gathers import take_rows
+from jboot._core.gathers import take_rows, take_shared
 from jboot._core.namespace import stop_gradient
 from jboot._core.numerics import along_rows, finite_or_zero, float_dtype, ravel
 from jboot._core.tracing import library_call
@@ -22,6 +22,7 @@ from jboot._driver.plan import as_execution
 from jboot._estimator.estimator import warn_of_nan
 from jboot._estimator.statistic import Statistic, as_estimator, explain_failure
 from jboot._hypothesis.hypothesis import HypothesisTest, conclude
+from jboot._hypothesis.restricted import Restriction, read_restriction
 from jboot._inputs import options
 from jboot._inputs.containers import is_numbers
 from jboot._inputs.data import Samples
@@ -48,8 +49,13 @@ def signs(seed: Seed, b: Index, count: int, exact: bool) -> Vector:
     return 1 - 2 * flips
 
 
-def _flipped(samples: Samples, seed: Seed, b: Index, *, exact: bool) -> Resample:
-    flips = signs(seed, b, samples.sizes[0], exact)
+def _count_units(samples: Samples, within: Restriction | None) -> int:
+    return samples.sizes[0] if within is None else len(within.first_rows)
+
+
+def _flipped(samples: Samples, seed: Seed, within: Restriction | None, b: Index, *, exact: bool) -> Resample:
+    flips = signs(seed, b, _count_units(samples, within), exact)
+    flips = flips if within is None else take_shared(flips, within.units)
 
     def flip(leaf: Array) -> Array:
         if is_non_numeric(leaf):
@@ -60,9 +66,12 @@ def _flipped(samples: Samples, seed: Seed, b: Index, *, exact: bool) -> Resample
     return Resample(jax.tree.map(flip, samples, is_leaf=is_non_numeric))
 
 
-def _paired_anew(samples: Samples, seed: Seed, table: Array | None, b: Index) -> Resample:
+def _paired_anew(samples: Samples, seed: Seed, table: Array | None, within: Restriction | None, b: Index) -> Resample:
     *fixed, last = samples.data
-    order = permutation(seed, b, samples.sizes[0]) if table is None else table[b]
+    if within is None:
+        order = permutation(seed, b, samples.sizes[0]) if table is None else table[b]
+    else:
+        order = within.rows(seed, table, b)
     return Resample(jax.tree.unflatten(jax.tree.structure(samples), jax.tree.leaves([*fixed, take_rows(last, order)])))
 
 
@@ -126,15 +135,25 @@ def _table(kind: str, sizes: Sequence[int], n_resamples: int) -> np.ndarray | No
     return table if len(table) <= n_resamples else None
 
 
-def _arrangements(kind: str, samples: Samples, seed: Seed, n_resamples: int) -> tuple[Task, int, bool]:
+def _arrangements(
+    kind: str, samples: Samples, seed: Seed, n_resamples: int, within: Restriction | None
+) -> tuple[Task, int, bool]:
     """What draws them, how many to draw, and whether that is all of them."""
     if kind in ("signs", "paired"):
-        n, each = samples.sizes[0], 2 if kind == "signs" else math.factorial(len(samples.parts))
+        n, each = _count_units(samples, within), 2 if kind == "signs" else math.factorial(len(samples.parts))
         exact = n < n_resamples.bit_length() and each**n <= n_resamples
-        task = Task(_flipped if kind == "signs" else _swapped, samples, seed, exact=exact)
+        task = (
+            Task(_flipped, samples, seed, within, exact=exact)
+            if kind == "signs"
+            else Task(_swapped, samples, seed, exact=exact)
+        )
         return task, each**n if exact else n_resamples, exact
-    table = _table(kind, samples.sizes, n_resamples)
-    task = Task(_regrouped if kind == "independent" else _paired_anew, samples, seed, table)
+    table = _table(kind, samples.sizes, n_resamples) if within is None else within.table(n_resamples)
+    task = (
+        Task(_regrouped, samples, seed, table)
+        if kind == "independent"
+        else Task(_paired_anew, samples, seed, table, within)
+    )
     return task, n_resamples if table is None else len(table), table is not None
 
 
@@ -179,6 +198,8 @@ def permutation_test(
     *,
     kind: str = "independent",
     alternative: str = "two-sided",
+    strata: Any = None,
+    clusters: Any = None,
     smooth: bool = False,
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
@@ -196,6 +217,9 @@ def permutation_test(
             tuple against the others, "paired" shuffles each row's values among the samples, and "signs" flips
             the sign of each row.
         alternative: "two-sided", "less" or "greater".
+        strata: A label for each row, or the name of a frame's column. "pairings" then shuffles inside each stratum.
+        clusters: The same. "pairings" then shuffles between whole clusters, in each of which the last member must
+            be constant, and "signs" flips a cluster's rows together.
         smooth: As for `Result.pvalue`.
         mesh: Devices over which to split the arrangements.
         progress: As for `bootstrap`.
@@ -229,9 +253,12 @@ def permutation_test(
     _check_alike(loaded.samples, kind)
     if kind == "paired":
         warn_if_reordered({name: loaded.index(i) for i, name in enumerate(loaded.names)})
+    within = read_restriction(strata, clusters, kind, loaded)
     loaded, _ = screen_and_check(estimator, loaded, by_rows)
+    if within is not None and clusters is not None and kind == "pairings":
+        within.require_constant(loaded.with_text(lambda _: True).samples.data[-1])
     bound, samples = estimator.bound_to(loaded, by_rows, pooled)
-    task, count, exact = _arrangements(kind, samples, seed, n_resamples)
+    task, count, exact = _arrangements(kind, samples, seed, n_resamples, within)
     draws, observed, *_ = bound.run(
         replicated(task, execution.mesh), count, execution, functools.partial(explain_failure, bound, samples)
     )

@@ -37,7 +37,7 @@ from jboot._reductions.dispatch import Diagnosed, reduction
 from jboot._reductions.pvalues import counted_share
 from jboot._sampling.design import Design, clustered_by
 from jboot._sampling.sampler import Draw
-from jboot._schemes.residual import multipliers
+from jboot._schemes.multipliers import multipliers
 from jboot._tracing.tasks import Task, compiled
 
 _LAWS = ("auto", "rademacher", "webb", "mammen", "normal")

@@ -18,6 +18,11 @@ def renumbered(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.flatnonzero(occurs), (np.cumsum(occurs, dtype=np.int32) - 1)[codes]
 
 
+def numbered_in_order(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `renumbered`, for keys of any size."""
+    return renumbered(keys) if keys.max() < 4 * len(keys) else np.unique(keys, return_inverse=True)
+
+
 class Grouping(NamedTuple):
     codes: np.ndarray  # of each row; −1 where the label is missing
     labels: tuple[Any, ...]

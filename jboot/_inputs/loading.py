@@ -14,7 +14,14 @@ from jboot._core.numerics import count_rows
 from jboot._core.tracing import in_place, is_concrete, require_concrete
 from jboot._core.types import PyTree
 from jboot._inputs import options
-from jboot._inputs.containers import as_columns, frame_columns, is_numbers, match_columns, with_lists_as_objects
+from jboot._inputs.containers import (
+    as_columns,
+    frame_columns,
+    is_numbers,
+    is_pandas,
+    match_columns,
+    with_lists_as_objects,
+)
 from jboot._inputs.data import Samples, any_in_row, check_rows, rows_with_nan
 from jboot._inputs.integers import ignoring_gaps, merges_integers
 from jboot._inputs.labels import as_numpy, find_missing
@@ -85,6 +92,8 @@ def is_plain_array(leaf: Any) -> bool:
 
 
 def column_of(given: Any, name: str, label: str, user: str) -> Any:
+    if is_pandas(given) and name in getattr(given, "columns", ()) and given[name].ndim == 1:
+        return given[name]  # without the cost of all the other columns
     columns: Any = given if isinstance(given, Mapping) else frame_columns(given, label)
     if columns is None and getattr(getattr(given, "dtype", None), "names", None):
         columns = {field: given[field] for field in given.dtype.names}

@@ -125,6 +125,8 @@ def choose(passes: Passes, name: Any, expand: Any = False, *sources: Any) -> Cho
     name, expand = options.choice("method", name, ("auto", *METHODS)), options.flag("expand", expand)
     expansion, estimate = passes.info.expansion, passes.distribution.estimate
     expansion = expansion and Expansion(*(for_components(x, estimate) for x in expansion))
+    if name != "auto" and METHODS[name].is_counted:
+        passes.info.require_distribution(f"The method {name!r}")
     if name == "auto":
         return _default(passes, expand, expansion, _request(*sources))
     return _checked(METHODS[name], expand, expansion, _request(*sources))

@@ -48,6 +48,7 @@ def _route(passes: Passes) -> str | None:
 
 def choose_route(passes: Passes, studentize: Any) -> str | None:
     """Returns "exact", "linear", or None for one fixed error."""
+    passes.info.require_distribution("Inference on all components at once")
     if not isinstance(studentize, bool | np.bool_):
         options.choice("studentize", studentize, ("auto",), ", True or False")
     elif not studentize:

@@ -9,8 +9,8 @@ from jax import Array
 
 from jboot._core.namespace import eps_of, namespace, stop_gradient
 from jboot._core.numerics import finite_or_zero, magnitude, rescaled, safe_multiply
-from jboot._core.types import PerComponent, Replicates
-from jboot._reductions.moments import deviation
+from jboot._core.types import PerComponent, Replicates, Vector
+from jboot._reductions.moments import deviation, root_mean_square
 from jboot._reductions.order import count, count_valid, order_statistics, quantiles, smooth_quantiles
 
 CONSTANT_ULPS = 16  # the rounding steps by which the replicates of a constant may differ
@@ -59,6 +59,7 @@ class Components:
     falls_back: bool = False  # on a simpler method, where the acceleration or the standard error is of no use
     inherited: PerComponent | None = None  # the size of the numbers from which the estimate was worked out
     is_smooth: bool = False  # its quantiles and counts trade a little bias for a useful gradient
+    shares: Vector | None = None  # of each replicate in the moments, which are then about the estimate
 
     @property
     def xp(self) -> Any:
@@ -117,6 +118,8 @@ class Components:
         return self.rescale(least), self.rescale(most)
 
     def spread(self, ddof: float = 1) -> PerComponent:
+        if self.shares is not None:
+            return safe_multiply(self.scale, root_mean_square(self.replicates, self.estimate, self.shares))
         return safe_multiply(self.scale, deviation(self.replicates, ddof))
 
     def floored_errors(self) -> tuple[PerComponent, Replicates | PerComponent]:

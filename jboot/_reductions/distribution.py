@@ -33,6 +33,7 @@ class Distribution(Record):
     falls_back: bool = static(default=False)
     is_smooth: bool = static(default=False)
     scores: Vector | None = None  # zeros, with the derivative of each resample's log-probability
+    shares: Vector | None = None  # of each replicate in the moments, which are then about the estimate
     size: PyTree = None  # like the estimate: that of the numbers from which it was worked out, if they may be larger
 
     def flat_scale(self) -> Array:
@@ -48,7 +49,9 @@ class Distribution(Record):
         inner = None if self.inner is None else xp.asarray(by_component(self.inner), replicates.dtype)
         size = None if self.size is None else column(ravel(self.size))
         extras = column(self.flat_scale()), column(self.acceleration), column(self.std_error), inner
-        return Components(column(ravel(self.estimate)), replicates, *extras, self.falls_back, size, self.is_smooth)
+        return Components(
+            column(ravel(self.estimate)), replicates, *extras, self.falls_back, size, self.is_smooth, self.shares
+        )
 
     def as_tree(self, values: Array, leading: tuple[int, ...] = ()) -> PyTree:
         """From a row for each component. Its columns become `leading` axes in front, as in NumPy."""
@@ -121,7 +124,7 @@ def _scored(c: Components, scores: Vector, centre: PerComponent | None = None) -
 @reduction
 def bias(distribution: Distribution, target: Vector | None, *, power: int, corrected: bool = False) -> PyTree:
     c = distribution.components()
-    value = safe_multiply(c.scale**power, moments.mean_excess(c.replicates, _target(c, target)))
+    value = safe_multiply(c.scale**power, moments.mean_excess(c.replicates, _target(c, target), c.shares))
     if distribution.scores is not None:
         z, shares = _scored(c, distribution.scores)
         value += c.scale ** (power - 1) * moments.total(z * shares)
@@ -152,7 +155,7 @@ def flat_spread(distribution: Distribution) -> Vector:
 @reduction
 def mse(distribution: Distribution, target: Vector | None) -> PyTree:
     c = distribution.components()
-    root = safe_multiply(c.scale, moments.root_mean_square(c.replicates, _target(c, target)))
+    root = safe_multiply(c.scale, moments.root_mean_square(c.replicates, _target(c, target), c.shares))
     value = moments.square(root)
     if distribution.scores is not None:
         z, shares = _scored(c, distribution.scores, _target(c, target))
@@ -163,6 +166,8 @@ def mse(distribution: Distribution, target: Vector | None) -> PyTree:
 @reduction
 def covariance(distribution: Distribution) -> Matrix:
     c = distribution.components()
+    if c.shares is not None:
+        return moments.second_moments(c.deviations(), c.shares)
     matrix = safe_multiply(c.scale * c.scale.T, moments.covariance(c.replicates))
     if distribution.scores is None:
         return matrix

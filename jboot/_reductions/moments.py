@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jboot._core.namespace import namespace, stop_gradient
 from jboot._core.numerics import finite_or_zero, rescaled, safe_sqrt
-from jboot._core.types import Matrix, PerComponent, Replicates
+from jboot._core.types import Matrix, PerComponent, Replicates, Vector
 from jboot._reductions.order import count_valid
 
 _FEW = 2**20  # replicates, of which a copy in 64 bits costs little
@@ -52,9 +52,16 @@ def _deviations(x: Replicates, centre: PerComponent | float, extent: _Extent) ->
     return rescaled(xp.where(xp.isfinite(x), x - centre, 0), unit), unit
 
 
-def mean_excess(x: Replicates, centre: PerComponent | float) -> PerComponent:
+def _relative(x: Replicates, shares: Vector) -> Replicates:
+    """The shares, with a mean of 1 over the values that are not NaN."""
+    own = namespace(x).where(x == x, shares[None], 0)
+    return own * (count_valid(x) / total(own))
+
+
+def mean_excess(x: Replicates, centre: PerComponent | float, shares: Vector | None = None) -> PerComponent:
     """mean(x) − centre."""
-    return total(namespace(x).where(x == x, x - centre, 0)) / count_valid(x)
+    excess = namespace(x).where(x == x, x - centre, 0)
+    return total(excess if shares is None else excess * _relative(x, shares)) / count_valid(x)
 
 
 def _centred(x: Replicates, extent: _Extent) -> tuple[Replicates, PerComponent]:
@@ -81,9 +88,15 @@ def deviation(x: Replicates, ddof: float = 1) -> PerComponent:
     return _root_mean(*_centred(x, extent), extent, ddof)
 
 
-def root_mean_square(x: Replicates, centre: PerComponent | float) -> PerComponent:
-    extent = _extent(x)
-    return _root_mean(*_deviations(x, centre, extent), extent, 0)
+def root_mean_square(x: Replicates, centre: PerComponent | float, shares: Vector | None = None) -> PerComponent:
+    z, unit = _deviations(x, centre, extent := _extent(x))
+    return _root_mean(z if shares is None else z * _relative(x, shares) ** 0.5, unit, extent, 0)
+
+
+def second_moments(x: Replicates, shares: Vector) -> Matrix:
+    """About 0. Each pair uses the replicates in which both succeeded."""
+    z, valid = namespace(x).where(x == x, x, 0), (x == x).astype(x.dtype)
+    return (z * shares[None]) @ z.T / ((valid * shares[None]) @ valid.T)
 
 
 def square(x: Array) -> Array:

@@ -69,11 +69,12 @@ def _screened(
     schemes: Sequence[Scheme],
     nan_policy: str | None,
     least: int = 2,
+    reads: Callable[[Samples], Any] = lambda _: None,
 ) -> tuple[Loaded, Inspection, IsRead]:
     """The data with the text encoded and the gaps dealt with, in the columns that a function or a scheme reads."""
 
     def by_schemes(samples: Samples) -> list[Any]:
-        return [scheme._reads(part) for scheme, part in zip(schemes, samples.parts, strict=False)]
+        return [reads(samples), *(scheme._reads(part) for scheme, part in zip(schemes, samples.parts, strict=False))]
 
     loaded, (found, by_scheme) = loaded.reading(lambda x: (inspect(x), lazily_read(by_schemes, x.samples)))
 
@@ -154,7 +155,9 @@ def screened_job(
     least: int = 2,
 ) -> Job:
     """What is read decides which rows are kept. At `least` so many must be."""
-    loaded, *reading = _screened(loaded, functools.partial(_inspection, estimator), schemes, nan_policy, least)
+    loaded, *reading = _screened(
+        loaded, functools.partial(_inspection, estimator), schemes, nan_policy, least, estimator.reads
+    )
     return Job(seed, estimator, loaded, schemes, n_resamples, *reading)  # type: ignore[arg-type]
 
 

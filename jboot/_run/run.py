@@ -96,6 +96,8 @@ class Run(Record):
         return math.prod(ratios) ** (self.sampler.rate / len(ratios))
 
     def constant(self, scaling: str) -> Any:
+        if self.sampler.fixed_set is not None and scaling == "none":
+            raise ValueError(f"Under {self.sampler.name}, the scale comes from factor. Drop scaling='none'.")
         constants = [sampler.constant(scaling) for sampler in self.samplers]
         if is_concrete(constants) and not _are_close(constants):
             problem = (
@@ -123,6 +125,7 @@ class Run(Record):
             unbiasing_of_strata=geometric_mean(of_strata) if is_unbiased else 1.0,
             shortfall=max(of_strata) if scaling in ("auto", "plugin") else 1.0,
             bias_power=2 if self.sampler.rate == 0.5 else 1,  # a smooth estimator's bias is of order 1/n
+            fixed_set=self.sampler.fixed_set,
             remarks=remarks,
             execution=execution,
         )

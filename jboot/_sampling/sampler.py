@@ -39,6 +39,13 @@ class Default(NamedTuple):
     is_posterior: bool = False  # the replicates are one, so nothing about the estimator changes the method
 
 
+class FixedSet(NamedTuple):
+    """Resamples that were given. Their weights replace `sample_weight`, and their spread is about the estimate."""
+
+    shares: tuple[float, ...]  # of each in the variance
+    is_random: bool  # they are draws, so their distribution means something
+
+
 GUARDED_IF_CHEAP = Default("bca", expand=True, if_cheap="guarded")
 SCALINGS = ("auto", "plugin", "unbiased", "none")
 
@@ -64,6 +71,10 @@ class Sampler(Record):
     default: Default = static(default=Default("basic"))
     freedom: tuple[int, int] | None = static(default=None)  # if it is not the design's
 
+    outermost: Design | None = None  # if the units are nested in others, by which degrees of freedom then go
+    fixed_set: "FixedSet | None" = static(default=None)
+    typical_total: Any = None  # of those weights, if it is known
+
     reads_values: bool = static(default=False)  # rather than only picking or weighting rows
     omits_rows: bool = static(default=True)  # a resample often lacks a given row altogether
     whole_counts: bool = static(default=False)
@@ -87,6 +98,8 @@ class Sampler(Record):
 
     def raw_weights(self, draw: Draw) -> tuple[Weights, Any]:
         """Weights of mean 1 that are not divided by their own mean, and the standard deviation of one."""
+        if self.draw_raw is None and self.weight_variance is None:
+            raise ValueError(f"This needs weights of a known variance, which {self.name} lacks. Use Rademacher().")
         if self.draw_raw is None:
             return self.weights(draw), self.weight_variance**0.5
         raw, deviation = self.draw_raw(draw)

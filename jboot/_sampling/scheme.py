@@ -67,11 +67,24 @@ class Scheme(Record):
     """Members start with an underscore because the classes are public and these are not."""
 
     _makes_data: ClassVar[bool] = False
+    _is_only_a_null: ClassVar[bool] = False
+    _replaces_sample_weight: ClassVar[bool] = False
     _indexes: ClassVar[Indexes] = {}
     _is_uniform: ClassVar[bool] = False  # Efron's draws on the whole sample, or in each group of `by`
 
     def _prepare(self, observed: Observed) -> Sampler:
         """Checks the options against the sample, and settles those that are automatic."""
+        raise NotImplementedError
+
+    def _n_resamples(self, asked: int) -> int:
+        return asked
+
+    def _copies(self) -> tuple[str, bool | None] | None:
+        """The column whose clusters it copies, and whether to number the copies; None is to look at what that does."""
+        return None
+
+    def _with_labels(self, codes: np.ndarray) -> "Scheme":
+        """With these in the place of the column of `_copies`."""
         raise NotImplementedError
 
     def _on_counts(self, observed: Observed, counts: np.ndarray) -> Sampler:
@@ -108,6 +121,8 @@ class Scheme(Record):
 
 
 def check_scheme(scheme: Any, name: str = "scheme") -> Scheme:
+    if isinstance(scheme, Scheme) and scheme._is_only_a_null and name != "null":
+        raise ValueError(f"{scheme} gives weights of mean 0, so it serves only as the null of jboot.bootstrap_test.")
     if isinstance(scheme, Scheme):
         return scheme
     is_class = isinstance(scheme, type) and issubclass(scheme, Scheme)

@@ -3,9 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jboot._core.gathers import take
+from jboot._core.records import static
 from jboot._core.types import Rows
+from jboot._inputs import options
 from jboot._sampling.design import Design, Labels
 from jboot._sampling.sampler import Draw, Sampler
 from jboot._sampling.scheme import ColumnName, Observed, Scheme, as_labels, check_scheme
@@ -17,11 +20,14 @@ class Clustered(Scheme):
     """Whole clusters are resampled: each row gets its cluster's weight.
 
     A plain estimator needs clusters of one size, and gets them one after another. A cluster that is drawn twice
-    comes twice, whole, and both copies keep its label.
+    comes twice, whole.
 
     Args:
         labels: One for each row, of any hashable kind, in any order; or the name of a column of the data.
         base: The exchangeable scheme that draws the clusters; `Efron` by default.
+        relabel: For a plain or host estimator that groups by the column `labels`, and so would merge two copies of a
+            cluster. With True that column numbers the copies from 0, on the sample too. With None, jboot tries both
+            ways on one resample, and warns if they differ. With False the copies keep their label, in silence.
 
     Examples:
         >>> w = jboot.weights(0, 4, 100, scheme=jboot.schemes.Clustered(["a", "b", "a", "b"]))
@@ -30,16 +36,26 @@ class Clustered(Scheme):
     """
 
     base: Scheme
+    relabel: bool | None = static()
     _labels: Labels | ColumnName
 
-    def __init__(self, labels: Any, base: Scheme | None = None) -> None:
+    def __init__(self, labels: Any, base: Scheme | None = None, *, relabel: bool | None = None) -> None:
         base = Efron() if base is None else check_scheme(base, "base")
         if not isinstance(base, ExchangeableScheme):
             raise TypeError(f"base must be an exchangeable scheme, such as Efron() or Bayesian(), but got {base}.")
-        self._set(base=base, _labels=as_labels(labels, "labels", ordered=True))
+        relabel = None if relabel is None else options.flag("relabel", relabel)
+        if relabel and not isinstance(labels, str):
+            raise ValueError("relabel=True rewrites a column of the data, so labels must be the name of that column.")
+        self._set(base=base, relabel=relabel, _labels=as_labels(labels, "labels", ordered=True))
         self._noting(labels=labels)
         if isinstance(self._labels, Labels):
             self._labels.as_clusters("labels")
+
+    def _copies(self) -> tuple[str, bool | None] | None:
+        return (str(self._labels), self.relabel) if isinstance(self._labels, ColumnName) else None
+
+    def _with_labels(self, codes: np.ndarray) -> Scheme:
+        return self._replace(_labels=Labels(codes, ordered=True))
 
     def _prepare(self, observed: Observed) -> Sampler:
         labels = observed.labels(self._labels, "Clustered", "labels", ordered=True)

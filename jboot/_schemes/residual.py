@@ -1,6 +1,5 @@
 """A new y from the fitted values and the residuals."""
 
-import math
 from typing import Any
 
 import jax
@@ -9,7 +8,6 @@ import numpy as np
 
 from jboot._built_in.arguments import regression_pair
 from jboot._core.alerts import warn
-from jboot._core.gathers import take
 from jboot._core.numerics import epsilon, float_dtype, magnitude, rescaled, safe_divide, safe_sqrt
 from jboot._core.records import static
 from jboot._core.types import Index, PyTree, Scalar, Vector
@@ -17,16 +15,14 @@ from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
 from jboot._inputs import options
 from jboot._inputs.labels import encode
-from jboot._random.indices import indices
-from jboot._random.variates import coin_flips, normals
 from jboot._sampling.design import Design, Labels
 from jboot._sampling.sampler import Default, Draw, Sampler
 from jboot._sampling.scheme import Observed
+from jboot._schemes.multipliers import LAWS, multipliers
 from jboot._schemes.response import NewResponse, as_fitted, per_row, redraw
 from jboot._tracing.tasks import Task, by_shape
 
 _STUDENTIZED = Default("basic", if_cheap="studentized")
-_WEBB = np.sqrt([0.5, 1, 1.5, 0.5, 1, 1.5]) * [1, 1, 1, -1, -1, -1]
 
 
 def modified(residuals: Vector, leverage: Vector) -> Vector:
@@ -97,7 +93,7 @@ class Wild(NewResponse):
     def __init__(
         self, fitted: Any = None, *, law: str = "rademacher", leverage: Any = None, clusters: Any = None
     ) -> None:
-        law = options.choice("law", law, ("rademacher", "mammen", "webb", "normal"))
+        law = options.choice("law", law, LAWS)
         labels = None if clusters is None else Labels(encode(clusters, "clusters"))
         self._set(fitted=as_fitted(fitted), leverage=per_row(leverage, "leverage"), law=law, _clusters=labels)
         self._noting(fitted=fitted, leverage=leverage, clusters=clusters)
@@ -149,15 +145,3 @@ def _warn_of_one_cluster(sampler: Sampler, estimator: Task, data: PyTree) -> Non
             f"One cluster carries over half of {which}, as when only one is treated. The wild bootstrap cannot see "
             "that cluster's own error, so intervals are far too short. regression.wild_test errs on the safe side."
         )
-
-
-def multipliers(draw: Draw, count: int, law: str) -> Vector:
-    """Of mean 0 and variance 1."""
-    if law == "normal":
-        return normals(*draw, count)
-    if law == "webb":
-        return take(jnp.asarray(_WEBB, float_dtype()), indices(*draw, count, 6))
-    if law == "mammen":
-        root = math.sqrt(5)
-        return (1 + root) / 2 - root * coin_flips(*draw, count, (1 + root) / (2 * root))
-    return 1 - 2 * coin_flips(*draw, count)

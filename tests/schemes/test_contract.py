@@ -21,6 +21,8 @@ SCHEMES = [
         schemes.Survey(np.arange(N) % 2, np.arange(N) % 3, population=9),
         schemes.Crossed(np.arange(N) % 3, np.arange(N) % 4),
     ),
+    schemes.Nested(np.arange(N) % 5, np.arange(N) % 2),
+    schemes.Weights(lambda key, n: jax.random.uniform(key, (n,))),
     *(schemes.MovingBlock(5), schemes.CircularBlock(5), schemes.NonOverlappingBlock(5), schemes.Stationary(2.5)),
     *(schemes.Sieve(2), schemes.Residual(), schemes.Wild(), schemes.Glm()),
     schemes.Parametric(lambda key, y: y + jax.random.normal(key, y.shape)),
@@ -39,7 +41,8 @@ def run(scheme, key, y, **options):
 
 
 def test_every_scheme_is_here():
-    assert sorted(type(scheme).__name__ for scheme in SCHEMES) == sorted(schemes.__all__)
+    """Of the two others, one ignores the key and one is only for tests. Their own files lower them."""
+    assert sorted([*(type(x).__name__ for x in SCHEMES), "Replicates", "Multiplier"]) == sorted(schemes.__all__)
 
 
 @every_scheme

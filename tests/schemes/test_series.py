@@ -74,7 +74,6 @@ def test_a_constant_gets_a_point_and_a_short_series_an_error(scheme):
         (schemes.Stationary(40.0), TICKS, "length must be less"),
         (schemes.NonOverlappingBlock(9), TICKS, "one whole block"),
         (schemes.Sieve(16), TICKS, "order"),
-        (schemes.Sieve(1), np.ones((17, 2)), "one series"),
     ],
 )
 def test_settings_that_cannot_work_are_refused(scheme, data, hint):

@@ -1,0 +1,107 @@
+"""The argument `relabel`: a cluster that is drawn twice is to be two clusters, for a function that groups by its id.
+
+The column carries each row's number through the resample. The k-th time that a row comes, it is of the k-th copy.
+"""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jboot._core.alerts import warn
+from jboot._core.namespace import namespace
+from jboot._core.numerics import epsilon, ravel_on_host
+from jboot._core.tracing import is_eager
+from jboot._core.types import PyTree
+from jboot._driver.plan import Execution
+from jboot._estimator.estimator import Estimator
+from jboot._host.data import with_column
+from jboot._inputs.labels import encode
+from jboot._inputs.loading import Loaded
+from jboot._inputs.text import is_non_numeric
+from jboot._run.preparation import Job
+from jboot._sampling.scheme import Scheme
+
+_FEW_CLUSTERS = 8  # of fewer, one resample may well have no copies
+
+
+def _copy_numbers(rows: Any, codes: np.ndarray) -> Any:
+    """From 0, with no gaps."""
+    xp = namespace(rows)
+    places, order = xp.arange(len(rows), dtype=np.int32), xp.argsort(rows, stable=True)
+    turns, clusters = places - xp.searchsorted(rows[order], rows[order]), xp.asarray(codes)[rows[order]]
+    by_copy = xp.lexsort((clusters, turns))
+    is_new = (xp.diff(clusters[by_copy]) != 0) | (xp.diff(turns[by_copy]) != 0)
+    return xp.pad(xp.cumsum(is_new), (1, 0))[xp.argsort(order[by_copy])]
+
+
+class _Numbering:
+    """Has the signature of the function that it wraps."""
+
+    def __init__(self, function: Any, columns: dict[int, tuple[str, np.ndarray]], independent: bool) -> None:
+        self.__wrapped__, self._columns, self._independent = function, columns, independent
+
+    def __call__(self, data: Any, *arguments: Any, **keywords: Any) -> Any:
+        parts = list(data) if self._independent else [data]
+        for i, (name, codes) in self._columns.items():
+            rows = parts[i][name] if isinstance(parts[i][name], jax.Array) else np.asarray(parts[i][name])
+            parts[i] = with_column(parts[i], name, _copy_numbers(rows, codes))
+        return self.__wrapped__(tuple(parts) if self._independent else parts[0], *arguments, **keywords)
+
+
+def numbering_copies(
+    estimator: Estimator, loaded: Loaded, schemes: Sequence[Scheme], asked: bool | None = True
+) -> tuple[Estimator, Loaded, Sequence[Scheme]]:
+    """For the schemes whose `relabel` is `asked`."""
+    columns, given, originals, own = {}, list(loaded.given), list(loaded.originals), list(schemes)
+    for i, scheme in enumerate(schemes):
+        if (copies := scheme._copies()) is not None and copies[1] is asked:
+            name, codes = columns[i] = copies[0], encode(loaded.column(copies[0], "Clustered", i), "labels")
+            rows, own[i] = np.arange(len(codes), dtype=np.int32), scheme._with_labels(codes)
+            originals[i] = with_column(originals[i], name, rows)
+            given[i] = originals[i] if isinstance(given[i], np.ndarray) else with_column(given[i], name, rows)
+    if not columns:
+        return estimator, loaded, schemes
+    statistic = estimator.statistic.around(lambda f: _Numbering(f, columns, loaded.samples.independent))
+    return estimator.with_statistic(statistic), dataclasses.replace(loaded, given=tuple(given)).holding(originals), own
+
+
+def _differ(first: PyTree, second: PyTree) -> bool:
+    return not np.allclose(ravel_on_host(first), ravel_on_host(second), rtol=1000 * epsilon(), atol=0, equal_nan=True)
+
+
+def warn_if_copies_merge(job: Job, numbered: Callable[[], Job], estimate: PyTree, replicates: PyTree) -> None:
+    """Tries the other way. A function that this changes on the sample too reads the ids' values, and shows nothing."""
+    if job.estimator.weighted or not (is_eager() and (names := _unsettled(job))):
+        return
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            run = numbered().assemble()
+            count = min(job.n_resamples, 1 if run.n_units >= _FEW_CLUSTERS else 4)
+            own, others, _ = run.perform(count, Execution(progress=False))
+        merges = _differ(others, jax.tree.map(lambda x: np.asarray(x)[:count], replicates))
+        merges = merges and not _differ(own.value, estimate)
+    except Exception:  # it needs the ids as they are
+        return
+    if merges:
+        warn(
+            f"The estimator groups by {names[0]!r}, and so merges the copies of a cluster that is drawn twice, which "
+            "makes the replicates wrong. Pass relabel=True to Clustered to number the copies, or False if you mean it."
+        )
+
+
+def _unsettled(job: Job) -> list[str]:
+    """The columns of ids that are read, and of which the user has said nothing."""
+    names, first = [], 0
+    for scheme, part in zip(job.schemes, job.loaded.samples.parts, strict=True):
+        paths = [path for path, _ in jax.tree.leaves_with_path(part, is_leaf=is_non_numeric)]
+        name, asked = scheme._copies() or ("", False)
+        if asked is None and any(
+            getattr(p[0], "key", None) == name and job.is_read(j) for j, p in enumerate(paths, first)
+        ):
+            names.append(name)
+        first += len(paths)
+    return names

@@ -1,0 +1,136 @@
+"""Resampling at every level of a hierarchy."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jboot._core.gathers import take
+from jboot._core.records import Record, static
+from jboot._core.tracing import require_concrete
+from jboot._core.types import Rows, Weights
+from jboot._inputs import options
+from jboot._inputs.grouping import numbered_in_order
+from jboot._random.indices import indices, indices_below
+from jboot._random.rows import repeat, tally
+from jboot._random.threefry import child_seed
+from jboot._sampling.design import Design, Labels
+from jboot._sampling.sampler import Default, Draw, Sampler
+from jboot._sampling.scheme import ColumnName, Observed, Scheme, as_labels
+from jboot._tracing.tasks import Task
+
+_LOG_OVERFLOW = -21  # of the chance that a level's draws pass the room for them
+
+
+class _Level(Record):
+    """The children of each parent are numbered one after another."""
+
+    sizes: Any  # of each parent
+    room: int = static()  # for the draws of one resample
+    n_children: int = static()
+    width: int | None = static()  # the size, if all have the same
+
+    def drawn(self, copies: Weights, draw: Draw) -> Rows:
+        """Each copy of a parent draws as many children as it has. Room that is left over gets negative numbers."""
+        lengths = jnp.pad(copies.astype(jnp.int32) * self.sizes, (0, 1))
+        starts = jnp.append(jnp.cumsum(self.sizes, dtype=jnp.int32) - self.sizes, np.int32(-self.n_children))
+        if self.width is not None:
+            within = indices(*draw, self.room, self.width)
+        else:
+            within = indices_below(*draw, repeat(jnp.pad(self.sizes, (0, 1)), lengths, self.room), self.n_children)
+        return repeat(starts, lengths, self.room) + within
+
+
+def _room(sizes: Sequence[np.ndarray]) -> int:
+    """For the draws of the last level: the most that there can be, or Chernoff's bound if that is less.
+
+    A parent's generating function is the mean of its children's, to the power of their number.
+    """
+    slopes = np.logspace(-6, 1, 22)[None]
+    most, logs = sizes[-1], sizes[-1][:, None] * slopes
+    for own in sizes[-2::-1]:
+        starts = np.cumsum(own) - own
+        most = own * np.maximum.reduceat(most, starts).astype(float)
+        top = np.maximum.reduceat(logs, starts)
+        sums = np.add.reduceat(np.exp(logs - np.repeat(top, own, axis=0)), starts)
+        logs = own[:, None] * (top + np.log(sums / own[:, None]))
+    return math.ceil(min(most[0], ((logs - _LOG_OVERFLOW) / slopes).min()))
+
+
+def _drawn(levels: list[_Level], draw: Draw) -> Rows:
+    copies = jnp.ones(1)
+    for depth, level in enumerate(levels):
+        drawn = level.drawn(copies, Draw(child_seed(draw.seed, depth), draw.b))
+        copies = tally(drawn, level.n_children)
+    return drawn
+
+
+def _weights(levels: list[_Level], order: Rows | None, draw: Draw) -> Weights:
+    """`order` is of the rows, if those are the last level and the data has them otherwise."""
+    drawn = _drawn(levels, draw)
+    drawn = drawn if order is None else jnp.where(drawn < 0, -1, take(order, jnp.maximum(drawn, 0)))
+    return tally(drawn, levels[-1].n_children)
+
+
+def _rows(levels: list[_Level], order: Rows, draw: Draw) -> Rows:
+    return take(order.reshape(levels[-1].n_children, -1), _drawn(levels, draw)).ravel()
+
+
+class Nested(Scheme):
+    """A hierarchy, such as cells in animals in litters, resampled at every level.
+
+    The outermost clusters are drawn with replacement, then the next level inside each drawn copy, and last the
+    rows. The variance errs on the large side. The default interval is the percentile, expanded for the number of
+    outermost clusters. A plain estimator needs one size at each level.
+
+    Args:
+        *labels: From the outermost level in: a label for each row, or the name of a column. A label is local to its
+            parent, so animal 1 of two litters is two animals.
+        rows: Whether the rows of the innermost clusters are drawn too.
+
+    Examples:
+        >>> scheme = jboot.schemes.Nested(["a", "a", "b", "b"])
+        >>> np.unique(jboot.weights(0, 4, 200, scheme=scheme)[:, :2].sum(axis=1)).tolist()
+        [0.0, 2.0, 4.0]
+    """
+
+    rows: bool = static()
+    _levels: tuple[Labels | ColumnName, ...]
+
+    def __init__(self, *labels: Any, rows: bool = True) -> None:
+        if not labels:
+            raise TypeError("Nested takes the labels of one level or more, the outermost first.")
+        named = {f"labels[{i}]": x for i, x in enumerate(labels)}
+        self._set(rows=options.flag("rows", rows), _levels=tuple(as_labels(x, name) for name, x in named.items()))
+        self._noting(**named)
+
+    def _prepare(self, observed: Observed) -> Sampler:
+        n, each = observed.n, [observed.labels(x, "Nested", f"labels[{i}]") for i, x in enumerate(self._levels)]
+        require_concrete(each, "Nested", "Build the scheme outside jit, and close over it.")
+        outermost = each[0].as_clusters("labels[0]")
+        units, sizes = np.asarray(each[0].codes), [np.array([outermost.n_units])]
+        for labels in each[1:]:
+            pairs, units = numbered_in_order(units.astype(np.int64) * len(labels.sizes) + np.asarray(labels.codes))
+            sizes.append(np.bincount(pairs // len(labels.sizes)))
+        innermost = Labels(units.astype(np.int32), ordered=True)
+        every_size = [*sizes, np.asarray(innermost.sizes)]
+        sizes = every_size if self.rows else sizes
+        levels = [
+            _Level(own.astype(np.int32), _room(sizes[: i + 1]), int(own.sum()), None if np.ptp(own) else int(own[0]))
+            for i, own in enumerate(sizes)
+        ]
+        is_balanced, is_sorted = not any(map(np.ptp, every_size)), not self.rows or (np.diff(units) >= 0).all()
+        return Sampler(
+            repr(self),
+            Design(n) if self.rows else innermost.as_clusters("labels"),
+            Task(_weights, levels, None if is_sorted else innermost.order),
+            draw_rows=Task(_rows, levels, innermost.order) if is_balanced else None,
+            size=n if is_balanced else None,
+            default=Default("percentile", expand=True),
+            freedom=outermost.freedom,
+            outermost=outermost,
+            whole_counts=True,
+            has_influence=False,
+        )

@@ -1,0 +1,159 @@
+"""The replicate weights that come with a survey."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jboot._built_in.arguments import as_matrix
+from jboot._core.numerics import float_dtype
+from jboot._core.records import static
+from jboot._core.tracing import is_concrete, jax_option, require_concrete
+from jboot._core.types import Matrix, Weights
+from jboot._driver.rewrites import row_of
+from jboot._inputs import options
+from jboot._inputs.containers import as_arrays, as_columns
+from jboot._inputs.data import resident
+from jboot._inputs.options import describe
+from jboot._inputs.text import refuse_non_numeric
+from jboot._sampling.design import Design
+from jboot._sampling.sampler import Default, Draw, FixedSet, Sampler
+from jboot._sampling.scheme import Observed, Scheme
+from jboot._tracing.tasks import Task
+
+_KINDS = ("bootstrap", "brr", "jk1", "sdr")
+_STRIPE = 2**11  # rows that are turned into columns at once, in a core's cache
+
+
+def _column(columns: Matrix, draw: Draw) -> Weights:
+    return row_of(columns, draw.b)
+
+
+def _stacked(columns: Any, dtype: Any) -> Any:
+    """Replicates by rows, from a matrix's transpose or a list of vectors. Aligned, so that JAX need not copy it."""
+    if not is_concrete(columns):
+        return jnp.asarray(columns, dtype)
+    shape, size = (len(columns), len(columns[0])), np.dtype(dtype).itemsize
+    room = np.empty(math.prod(shape) + 64 // size, dtype)
+    stacked = room[-room.ctypes.data % 64 // size :][: math.prod(shape)].reshape(shape)
+    if isinstance(columns, list):
+        return np.stack(columns, out=stacked, casting="unsafe")
+    for start in range(0, shape[1], _STRIPE):
+        stacked[:, start : start + _STRIPE] = np.asarray(columns)[:, start : start + _STRIPE]
+    return stacked
+
+
+def _typical_total(columns: np.ndarray, names: Sequence[Any]) -> float:
+    totals = columns @ np.ones(columns.shape[1], columns.dtype)
+    if not (columns.min() >= 0 and np.isfinite(totals).all()):
+        r, row = np.unravel_index((~((columns >= 0) & (columns < np.inf))).argmax(), columns.shape)
+        raise ValueError(
+            f"Replicate weights must be finite and not negative, but the column {names[int(r)]!r} "
+            f"has {columns[r, row]} in row {row}. Mend or remove those rows."
+        )
+    return float(np.median(totals))
+
+
+class Replicates(Scheme):
+    """The replicate weights that come with a survey, such as the ACS's or PISA's.
+
+    The estimator gets each column as it is, and `sample_weight` on the sample. Their number R replaces
+    `n_resamples`. The variance is Σ f (t* − t)², about the estimate, and the default interval is Student's.
+
+    Args:
+        weights: A matrix with a column for each replicate, or a list of the names of the data's columns. They are
+            whole weights, not multipliers of `sample_weight`.
+        kind: Sets f: "bootstrap" 1/R, "brr" 1/(R (1 − `fay`)²), "jk1" (R − 1)/R, or "sdr" 4/R. Only "bootstrap"
+            has a distribution, and so quantiles and percentile limits.
+        factor: f itself: a number, or one for each replicate.
+        fay: Fay's coefficient, for "brr".
+        freedom: Of Student's law; by default R − 1.
+
+    Examples:
+        >>> scheme = jboot.schemes.Replicates(1.5 * (1 - np.eye(3)), kind="jk1")
+        >>> result = jboot.bootstrap(0, jboot.stats.mean, [1.0, 2.0, 6.0], scheme=scheme)
+        >>> round(float(result.variance()), 4)  # s² / n
+        2.3333
+    """
+
+    _replaces_sample_weight: ClassVar[bool] = True
+    kind: str = static()
+    _factors: tuple[float, ...] = static()
+    _freedom: float = static()
+    _names: tuple[str, ...] | None = static()
+    _columns: Any
+
+    def __init__(self, weights: Any, *, kind: str, factor: Any = None, fay: float = 0.0, freedom: Any = None) -> None:
+        kind, fay = options.choice("kind", kind, _KINDS), options.number("fay", fay, 0, 1, "[)")
+        if fay and kind != "brr":
+            raise ValueError(f"fay applies to kind='brr', but the kind is {kind!r}. Give factor instead.")
+        names, columns = None, None
+        if np.iterable(weights) and not hasattr(weights, "columns") and all(isinstance(x, str) for x in weights):
+            names = (weights,) if isinstance(weights, str) else tuple(map(str, weights))
+        else:
+            refuse_non_numeric(arrays := as_arrays(weights, "weights"))
+            columns = _stacked(
+                as_matrix(arrays, "weights", float if is_concrete(arrays) else None).T,
+                float if is_concrete(arrays) else float_dtype(),
+            )
+        if (count := len(names if columns is None else columns)) < 2 or (names and len(set(names)) < count):  # type: ignore[arg-type]
+            raise ValueError(
+                "weights must be a matrix with a column for each of two or more replicates, or a list of as many "
+                f"different names of columns, but got {describe(weights)}."
+            )
+        if factor is None:
+            factor = {"jk1": count - 1, "sdr": 4}.get(kind, (1 - fay) ** -2) / count
+        require_concrete(factor, "factor", "Pass numbers.")
+        factors = np.asarray(factor, float)
+        if factors.shape not in ((), (count,)) or not (factors.min() >= 0 and 0 < factors.sum() < np.inf):
+            raise ValueError(
+                f"factor must be a positive number, or {count} that are not negative, but got {describe(factor)}."
+            )
+        freedom = count - 1 if freedom is None else min(options.number("freedom", freedom, 1, ends="[]"), 1e9)
+        self._set(kind=kind, _factors=tuple(np.broadcast_to(factors, count).tolist()), _freedom=freedom)
+        self._set(_names=names, _columns=columns)
+        self._noting(weights=weights if names is None else None)
+
+    def _n_resamples(self, asked: int) -> int:
+        return len(self._factors)
+
+    def _has_labels(self) -> bool:
+        return self._names is None
+
+    def _read(self, observed: Observed) -> tuple[Any, float | None]:
+        if self._names is None:
+            columns = observed.of_rows(self._columns.T, "weights").T
+        else:
+            refuse_non_numeric(given := [as_columns(observed.column(name, "Replicates"), name) for name in self._names])
+            columns = [observed.of_rows(column, "weights") for column in given]
+        columns = _stacked(columns, float_dtype())
+        names = self._names or range(len(columns))
+        return resident(columns), _typical_total(columns, names) if is_concrete(columns) else None
+
+    def _read_once(self, observed: Observed) -> tuple[Any, float | None]:
+        """A matrix is cast, checked and moved once for all the runs that use this scheme."""
+        kept, key = vars(self).setdefault("_ready", {}), (float_dtype(), observed.n, jax_option("jax_default_device"))
+        if key not in kept and is_concrete(found := self._read(observed)):
+            kept[key] = found
+        return kept.get(key) or found
+
+    def _prepare(self, observed: Observed) -> Sampler:
+        if observed.n_resamples != (count := len(self._factors)):
+            raise ValueError(f"{self} has {count} sets of weights, and serves only jboot.bootstrap and jboot.weights.")
+        columns, total = self._read(observed) if self._names or observed.kept is not None else self._read_once(observed)
+        whole = sum(self._factors)
+        return Sampler(
+            repr(self),
+            Design(observed.n),
+            Task(_column, columns),
+            scale=math.sqrt(round(whole, 12)),
+            default=Default("normal", expand=True),
+            freedom=(self._freedom,) * 2,  # type: ignore[arg-type]
+            fixed_set=FixedSet(tuple(f / whole for f in self._factors), self.kind == "bootstrap"),
+            typical_total=total,
+            omits_rows=False,
+            extends=False,
+            has_influence=False,
+        )
