@@ -20,7 +20,7 @@ def _std_error(estimator: Any, data: Any, scheme: Any, sample_weight: Any = None
     return jboot.bootstrap(0, estimator, data, count, scheme=scheme, sample_weight=sample_weight).std_error()
 
 
-def _row(name: str, ours: Callable[[], Any], other: str, theirs: Callable[[], Any], most: float) -> list[str]:
+def cost_row(name: str, ours: Callable[[], Any], other: str, theirs: Callable[[], Any], most: float) -> list[str]:
     own, base = race(ours, theirs, rounds=4)
     return [
         name,
@@ -57,7 +57,7 @@ def _surveys() -> Iterator[list[str]]:
         ),
     }
     for name, job in jobs.items():
-        yield _row(name, job, "the clusters' totals, added by NumPy", from_totals, 2)
+        yield cost_row(name, job, "the clusters' totals, added by NumPy", from_totals, 2)
 
 
 def _crossed() -> Iterator[list[str]]:
@@ -67,14 +67,14 @@ def _crossed() -> Iterator[list[str]]:
     efron = functools.partial(_std_error, stats.mean, y, None, count=count)
     for name, factors in tables.items():
         ours = functools.partial(_std_error, stats.mean, y, schemes.Crossed(*factors), count=count)
-        yield _row(f"`Crossed`, a mean, {name}, n = {n:,}, B = {count:,}", ours, "`Efron`", efron, 3)
+        yield cost_row(f"`Crossed`, a mean, {name}, n = {n:,}, B = {count:,}", ours, "`Efron`", efron, 3)
 
 
 def _replicate_weights() -> Iterator[list[str]]:
     y, columns = skewed(_N), np.random.default_rng(0).uniform(0.5, 1.5, (80, _N)).T
     scheme = schemes.Replicates(columns, kind="sdr")
     ours = functools.partial(_std_error, stats.mean, y, scheme)
-    yield _row(f"`Replicates`, a mean, n = {_N:,}, R = 80", ours, "NumPy's product", lambda: y @ columns, 2)
+    yield cost_row(f"`Replicates`, a mean, n = {_N:,}, R = 80", ours, "NumPy's product", lambda: y @ columns, 2)
 
 
 def _nested() -> Iterator[list[str]]:
@@ -83,7 +83,7 @@ def _nested() -> Iterator[list[str]]:
     efron = functools.partial(_std_error, stats.mean, y, None, count=count)
     for name, cells in {"equal and in order": rows // 50, "unequal and shuffled": ragged}.items():
         ours = functools.partial(_std_error, stats.mean, y, schemes.Nested(cells // 20, cells), count=count)
-        yield _row(f"`Nested`, a mean, 100 × 20 × 50, {name}, B = {count:,}", ours, "`Efron`", efron, 3)
+        yield cost_row(f"`Nested`, a mean, 100 × 20 × 50, {name}, B = {count:,}", ours, "`Efron`", efron, 3)
 
 
 def _restricted() -> Iterator[list[str]]:
@@ -95,7 +95,7 @@ def _restricted() -> Iterator[list[str]]:
 
     for name, labels in {"strata": rows % 20, "clusters": rows // 10}.items():
         ours = functools.partial(test, **{name: labels})
-        yield _row(f"`permutation_test` with {name}, n = 2,000, B = 9,999", ours, "a free one", test, 2)
+        yield cost_row(f"`permutation_test` with {name}, n = 2,000, B = 9,999", ours, "a free one", test, 2)
 
 
 def design_costs() -> Iterator[list[str]]:

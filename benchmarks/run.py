@@ -19,6 +19,7 @@ from benchmarks import (
     groups,
     large_samples,
     other_jobs,
+    panels,
     survival,
     workloads,
 )
@@ -75,6 +76,7 @@ def main() -> None:
         "leaderboard": ("A large leaderboard", ["job", "at most", "peak", "time"], evaluation.leaderboards),
         "errors": ("False claims", ["scores", "rows", "band", "stepdown", "ranks", "power"], evaluation.error_rates),
         "designs": ("Surveys and crossed factors", designs.HEADER, designs.design_costs),
+        "panels": ("Absorbed effects", designs.HEADER, panels.panel_costs),
         "schemes": ("Schemes", ["scheme", "a cell", "over Efron"], costs.scheme_costs),
         "ratios": ("Growth and overheads", ["ratio", "at most", "measured"], costs.ratios),
         "cells": ("First calls", ["cell", "time", "in version 0.1", "faster by"], first_calls.cells),

@@ -2,7 +2,7 @@
 
 from jboot._bootstrap.prediction import prediction_interval
 from jboot._built_in.glm import logistic, poisson
-from jboot._built_in.least_squares import add_intercept, ols, ridge
+from jboot._built_in.least_squares import add_intercept, matrix, ols, ridge
 from jboot._built_in.m_estimator import m_estimator
 from jboot._built_in.quantile_regression import quantile
 from jboot._hypothesis.hypothesis import HypothesisTest
@@ -21,6 +21,7 @@ __all__ = [
     "logistic",
     "lr_test",
     "m_estimator",
+    "matrix",
     "ols",
     "poisson",
     "prediction_interval",

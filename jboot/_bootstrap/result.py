@@ -14,7 +14,7 @@ from jboot._core.tracing import in_place, is_concrete, is_eager, library_call, r
 from jboot._core.types import PyTree
 from jboot._estimator.estimator import warn_of_nan
 from jboot._estimator.info import RunInfo
-from jboot._estimator.mapped import Mapped, map_values, stretched
+from jboot._estimator.mapped import Mapped, Naming, in_each_part, map_values, mapped_in_parts, stretched
 from jboot._inputs import options
 from jboot._intervals import limits
 from jboot._intervals.choice import choose
@@ -24,7 +24,7 @@ from jboot._reductions import distribution
 from jboot._reductions.diagnostics import Parts, report_diagnostics, report_failures, report_new_failures
 from jboot._reductions.dispatch import Diagnosed
 from jboot._reductions.distribution import Distribution, like_estimate, per_component
-from jboot._report.names import Names, as_text, without_axes
+from jboot._report.names import Names, as_text, component_names, without_axes
 from jboot._report.summary import Summary, summarise
 from jboot._run.few_rows import warn_of_few_rows
 from jboot._run.passes import Passes
@@ -34,7 +34,7 @@ from jboot._run.run import Run
 from jboot._run.scores import guarding_draws, has_scores
 from jboot._tracing.alarms import COUNTED, alarmed
 from jboot._tracing.findings import BEYOND_THE_SAMPLE, Findings
-from jboot._tracing.function import as_function
+from jboot._tracing.function import as_function, require_callable
 from jboot._tracing.indices import checked_indices
 from jboot._tracing.tasks import Task
 
@@ -358,10 +358,26 @@ class Result(Record):
         return self._holding(replicates)
 
     @library_call
-    def map(self, function: Callable[[Any], Any]) -> "Result":
-        """The result of `function(estimator(...))`, with no new resampling. It has no groups and no names."""
+    def map(self, function: Callable[[Any], Any], *, named: bool = False) -> "Result":
+        """The result of `function(estimator(...))`, with no new resampling.
+
+        Args:
+            function: Of the estimate, in JAX. Its result has no groups, and no names but its own paths.
+            named: Give it a dict from each of `names` to its value, as in `lambda t: t["a"] * t["b"]`. Under `by`
+                it then runs in each group, on the names without their group, and the groups stay.
+        """
         self._distribution()
-        return self._map(checked_indices(as_function(function, "the function"), self.estimate))
+        require_callable(function, "the function")
+        if not options.flag("named", named):
+            return self._map(checked_indices(as_function(function, "the function"), self.estimate))
+        names = component_names(without_axes(self.estimate, self._info.has_parts), labels=self._info.labels)
+        by_name = as_function(Naming(function, names), "the function")
+        if not self._info.has_parts:
+            return self._map(by_name)
+        mapped, run = self._mapped_by(Task(in_each_part, by_name)), cast(Run, self._run)
+        (traced,) = cast(Any, mapped._run).estimator.function.arguments
+        run = run._replace(estimator=mapped_in_parts(run.estimator, traced))
+        return mapped._replace(_run=run, _info=self._info._replace(labels=()))
 
     def _map(self, function: Any) -> "Result":
         mapped = self._with_one_scale()._mapped_by(function)

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jboot._core.numerics import float_dtype
+from jboot._core.numerics import finite_or_zero, float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, PyTree, Scalar, Vector, Weights
+from jboot._driver.fallbacks import with_fallback
 from jboot._inputs.data import check_rows
 from jboot._inputs.options import describe
 from jboot._inputs.pairing import index_of, indexes_in, warn_if_reordered
@@ -85,7 +86,10 @@ def pair_of_vectors(data: PyTree, names: tuple[str, str] = ("x", "y")) -> tuple[
 
 def regression_pair(data: PyTree) -> tuple[Matrix, Vector]:
     if not is_pair(data):
-        raise TypeError(f"Regression data must be the pair (x, y), but got {describe(data)}.")
+        raise TypeError(
+            f"Regression data must be the pair (x, y), but got {describe(data)}. Only ols and wild_test absorb "
+            "effects: for the others, write C(firm) in the place of | firm."
+        )
     return as_matrix(data[0], "x"), as_vector(data[1], "y")
 
 
@@ -94,3 +98,10 @@ def frequencies(weights: Weights) -> tuple[Array, Scalar]:
     total, present = weights.sum(), (weights > 0).astype(weights.dtype).sum()
     light = total < present
     return jnp.where(light, present / jnp.where(light, total, 1), 1), jnp.where(light, present, total)
+
+
+def without_gaps(x: Matrix, y: Vector, weights: Weights, valid: Array | bool = True) -> tuple[Matrix, Vector, Array]:
+    """Zeroes the rows that cannot be used, and says whether all of those have weight 0."""
+    usable = jnp.isfinite(x).all(axis=1) & jnp.isfinite(y) & valid
+    spoiled = with_fallback(~usable.all(), lambda: (~usable & (weights > 0)).any(), jnp.array(False))
+    return finite_or_zero(x), jnp.where(usable, y, 0), ~spoiled

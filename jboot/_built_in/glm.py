@@ -8,8 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import xlogy
 
-from jboot._built_in.arguments import regression_pair, rows_and_weights
-from jboot._built_in.least_squares import without_gaps
+from jboot._built_in.arguments import regression_pair, rows_and_weights, without_gaps
 from jboot._built_in.linalg import SINGULAR, Basis, basis_of, factor, in_a_sound_basis, inverse_root
 from jboot._built_in.moments import weighted_gram
 from jboot._built_in.notes import with_causes

@@ -1,20 +1,21 @@
 """Least squares and ridge regression."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jboot._built_in.arguments import as_matrix, regression_pair, rows_and_weights
+from jboot._built_in.absorbed import absorbed_least_squares, is_triple
+from jboot._built_in.arguments import as_matrix, regression_pair, rows_and_weights, without_gaps
 from jboot._built_in.linalg import basis_of, factor, in_a_sound_basis
 from jboot._built_in.moments import weighted_gram
 from jboot._built_in.notes import with_causes, with_noise
+from jboot._core.namespace import namespace
 from jboot._core.numerics import finite_or_zero, float_dtype, magnitude, rescaled
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
-from jboot._driver.fallbacks import with_fallback
 from jboot._inputs import options
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import check_rows
@@ -23,13 +24,6 @@ from jboot._inputs.text import refuse_non_numeric
 from jboot._tracing.findings import checked_fit
 from jboot._tracing.function import declares
 from jboot._tracing.tasks import compiled
-
-
-def without_gaps(x: Matrix, y: Vector, weights: Weights, valid: Array | bool = True) -> tuple[Matrix, Vector, Array]:
-    """Zeroes the rows that cannot be used, and says whether all of those have weight 0."""
-    usable = jnp.isfinite(x).all(axis=1) & jnp.isfinite(y) & valid
-    spoiled = with_fallback(~usable.all(), lambda: (~usable & (weights > 0)).any(), jnp.array(False))
-    return finite_or_zero(x), jnp.where(usable, y, 0), ~spoiled
 
 
 @compiled
@@ -73,12 +67,15 @@ def _fit(data: Any, weights: Any, penalty: Any) -> Vector:
 def ols(data: Any, weights: Any = None) -> Vector:
     """Weighted least squares on `(x, y)`: the coefficients, or NaN where the weighted design is singular.
 
+    With `(x, y, effects)`, as `design` makes from "y ~ x | firm + year", it gives the coefficients of x that dummies
+    for each column of `effects` would. It makes none, and a level with no weight drops out.
+
     Examples:
         >>> x = jboot.regression.add_intercept([0.0, 1.0, 2.0])
         >>> np.allclose(jboot.regression.ols((x, [1.0, 3.0, 5.0])), [1, 2])
         True
     """
-    return _fit(data, weights, None)
+    return absorbed_least_squares(data, weights) if is_triple(data) else _fit(data, weights, None)
 
 
 @declares(coefficients=True)
@@ -93,6 +90,27 @@ def ridge(data: Any, weights: Any = None, *, penalty: Any) -> Vector:
     return _fit(data, weights, (np if is_concrete(penalty) else jnp).asarray(penalty, float_dtype()))
 
 
+def matrix(x: Any) -> Matrix:
+    """The columns of a data frame side by side, in its order, inside an estimator or outside. A matrix is returned.
+
+    Examples:
+        >>> x, y = jboot.regression.design("y ~ age", {"age": [30.0, 40.0], "y": [1.0, 2.0]})
+        >>> jboot.regression.matrix(x).tolist()
+        [[1.0, 30.0], [1.0, 40.0]]
+    """
+    if isinstance(x, np.ndarray | jax.Array) and x.ndim == 2:
+        return cast(Matrix, x)
+    return _joined(x)
+
+
+def _joined(x: Any) -> Matrix:
+    """NumPy input stays in 64 bits, so that a later cast to 32 is checked like any other."""
+    refuse_non_numeric(arrays := as_arrays(x, "x"))
+    check_rows(arrays, "x", least=1)
+    on_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(arrays))
+    return as_matrix(arrays, "x", np.float64 if on_host else None)
+
+
 def add_intercept(x: Any) -> Matrix:
     """The columns of `x` after a first column of ones. Nothing else in jboot adds one.
 
@@ -100,14 +118,8 @@ def add_intercept(x: Any) -> Matrix:
         >>> jboot.regression.add_intercept([5.0, 7.0]).tolist()
         [[1.0, 5.0], [1.0, 7.0]]
     """
-    arrays = as_arrays(x, "x")
-    refuse_non_numeric(arrays)
-    check_rows(arrays, "x", least=1)
-    # NumPy input stays in 64 bits, so that a later cast to 32 is checked like any other.
-    on_host = all(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(arrays))
-    matrix = as_matrix(arrays, "x", np.float64 if on_host else None)
-    library: Any = np if on_host else jnp
-    return library.concatenate([library.ones((len(matrix), 1), matrix.dtype), matrix], axis=1)
+    xp = namespace(columns := _joined(x))
+    return xp.concatenate([xp.ones((len(columns), 1), columns.dtype), columns], axis=1)
 
 
 def read_regression(data: Any) -> tuple[Matrix, Vector]:

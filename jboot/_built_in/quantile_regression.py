@@ -8,9 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jboot._built_in import ranks
-from jboot._built_in.arguments import regression_pair, rows_and_weights
+from jboot._built_in.arguments import regression_pair, rows_and_weights, without_gaps
 from jboot._built_in.interior_point import minimise_check_loss
-from jboot._built_in.least_squares import without_gaps
 from jboot._built_in.linalg import basis_of, factor, in_a_sound_basis
 from jboot._built_in.moments import weighted_gram
 from jboot._built_in.notes import with_causes, with_noise, with_reach

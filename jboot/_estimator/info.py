@@ -41,6 +41,10 @@ class RunInfo(NamedTuple):
         """What still holds once a function has mixed the components."""
         return (self.pooled or self)._replace(labels=())
 
+    @property
+    def has_parts(self) -> bool:
+        return isinstance(self.n_rows, tuple)
+
     def parts(self, estimate: PyTree) -> Parts:
         return Parts(self.groups, estimate)
 

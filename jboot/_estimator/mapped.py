@@ -1,6 +1,8 @@
 """A function of an estimator's value, as `Result.map` applies to the estimate and to each replicate."""
 
-from collections.abc import Callable
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -9,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jboot._core.gathers import take_rows
-from jboot._core.numerics import along_rows, count_rows, finite_or_zero
+from jboot._core.numerics import along_rows, count_rows, finite_or_zero, ravel
 from jboot._core.types import EachWeights, Index, PyTree, Vector
 from jboot._driver.driver import run_resamples
 from jboot._driver.plan import Execution
@@ -69,6 +71,37 @@ class Mapped(Wrapper):
         return found._replace(
             replicates=replicates, estimate=estimate.value, estimator=Mapped(found.estimator, function)
         )
+
+
+class _ByName(dict[str, Any]):
+    def __missing__(self, name: Any) -> Any:
+        raise KeyError(f"{name!r} is not among the result's names, which are {list(self)}.")
+
+
+@dataclasses.dataclass(frozen=True)
+class Naming:
+    """Gives a function the components of a value in a dict."""
+
+    function: Callable[[Any], Any]
+    names: Sequence[str]
+
+    def __post_init__(self) -> None:
+        if len(set(self.names)) < len(self.names):
+            raise ValueError(f"named=True needs names that differ, but they are {self.names}. Go by position.")
+
+    def __call__(self, value: PyTree) -> PyTree:
+        found = self.function(_ByName(zip(self.names, jnp.unstack(ravel(value)), strict=True)))
+        return jax.tree.map(lambda x: dict(x) if isinstance(x, _ByName) else x, found)
+
+
+def in_each_part(function: AnyFunction, value: PyTree) -> PyTree:
+    return jax.vmap(lambda part: as_estimate(function(part)))(value)
+
+
+@functools.singledispatch
+def mapped_in_parts(estimator: Estimator, function: AnyFunction) -> Estimator:
+    """With the function applied to each entry of its value's first axis."""
+    return Mapped(estimator, Task(in_each_part, function))
 
 
 def stretched(estimate: PyTree, factors: Vector, value: PyTree) -> PyTree:

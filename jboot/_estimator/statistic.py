@@ -178,6 +178,10 @@ class Statistic(Estimator):
         part.with_statistic(part.statistic._replace(function=self.python))(rows, weights or rows.own_weights())
         raise_cause(Task(type(part).__call__, part, rows, weights))
 
+    def cause_of_failures(self) -> str:
+        """A sentence, if it has seen for itself why some replicates failed."""
+        return ""
+
     def rounding(self, samples: Samples) -> float:
         """The step of its arithmetic."""
         return epsilon()

@@ -15,6 +15,7 @@ from jboot._core.types import EachWeights, Index, PyTree
 from jboot._estimator.estimator import Calls, Estimator, Wrapper
 from jboot._estimator.info import RunInfo
 from jboot._estimator.keys import derived_seed
+from jboot._estimator.mapped import Mapped, mapped_in_parts
 from jboot._estimator.statistic import Statistic
 from jboot._groups.cells import by_unit, cells_of
 from jboot._groups.each_group import EachGroup, PaddedSampler
@@ -164,3 +165,9 @@ def split_by(
     # What it reads decides which rows are kept, and so the groups. Until then, one of the largest size stands in.
     stand_in = partition(np.zeros(grouping.sizes.max(), int), grouping.separate)._replace(codes=grouping.codes)
     return ByGroup(estimator, stand_in)._replace(labels=grouping.labels), loaded, scheme
+
+
+@mapped_in_parts.register(ByGroup)
+def _mapped_in_groups(estimator: ByGroup, function: Any) -> Estimator:
+    """Inside, where the groups stay apart for later passes."""
+    return estimator._replace(inner=Mapped(estimator.inner, function))

@@ -3,17 +3,19 @@
 import dataclasses
 import functools
 import inspect
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from jboot._core.callbacks import call_on_host
 from jboot._core.numerics import count_rows, float_dtype
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
 from jboot._host.data import HostData
-from jboot._host.results import Collector, Layout, as_output, warn_if_shuffled
+from jboot._host.results import FAILED, Collector, Layout, as_output, warn_if_shuffled
 from jboot._inputs import options
 from jboot._inputs.untraced import for_numpy
 from jboot._tracing.fingerprint import Hashed
@@ -26,16 +28,21 @@ def _repeated(data: PyTree, counts: np.ndarray) -> PyTree:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[rows], data)
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Host:
     function: Hashed
     unpack: bool = False
     frame: bool = False
     layout: Layout | None = None
+    errors: str = "raise"
     # A run sets the rest.
     data: HostData | None = None
     repeats_rows: bool = False  # a plain function, which gets each row as many times as its weight
     knows_labels: bool = False
+    caught: list[str] = dataclasses.field(default_factory=list, compare=False)  # the first error that became NaN
+
+    def __repr__(self) -> str:
+        return f"host({getattr(self.function.value, '__name__', type(self.function.value).__name__)})"
 
     @functools.cached_property
     def weights_name(self) -> str | None:
@@ -68,6 +75,17 @@ class Host:
         data = jax.tree.map(for_numpy, data) if self.data is None else self.data.restore(data, self.frame)
         return self.invoke(data, *(jax.tree.map(for_numpy, weights) if weights else ()), **keys)
 
+    def on_resample(self, *args: Any, **keys: Any) -> Any:
+        """As `on_arrays`, but an error may become `FAILED`."""
+        try:
+            return self.on_arrays(*args, **keys)
+        except Exception as error:
+            if self.errors == "raise":
+                error.add_note("To count an error in a resample as a failed replicate, use host(f, errors='nan').")
+                raise
+            self.caught[:] = self.caught or [f"{type(error).__name__}: {error}"]
+            return FAILED
+
     def __call__(self, *args: Any, **keys: Any) -> PyTree:
         if self.data is None and is_concrete((args, keys)):
             return as_output(self.invoke(*args, **keys))
@@ -83,23 +101,14 @@ class Host:
         )  # a key travels as its bits
         ranks = [np.ndim(x) for x in leaves]
         results = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in self.layout.shapes.values()]
-
-        @jax.custom_jvp
-        def call(*leaves: Any) -> Any:
-            return call_on_host(lambda arrays: self._on_batch(structure, arrays, ranks), results, leaves)
-
-        call.defjvp(_no_gradient)
-        return jax.tree.unflatten(self.layout.structure, call(*leaves))
+        on_batch = functools.partial(self._on_batch, structure, ranks=ranks)
+        return jax.tree.unflatten(self.layout.structure, call_without_gradient(on_batch, results, leaves))
 
     def _on_batch(self, structure: Any, arrays: list[np.ndarray], ranks: list[int]) -> list[np.ndarray]:
         assert self.layout is not None
-        leading = arrays[0].ndim - ranks[0]
-        batch = np.broadcast_shapes(*(x.shape[:leading] for x in arrays))
-        arrays = [np.broadcast_to(x, batch + x.shape[leading:]) for x in arrays]
-        values = []
-        for place in np.ndindex(batch):
-            args, bits = structure.unflatten([x[place] for x in arrays])
-            values.append(self.on_arrays(*args, **jax.tree.map(_as_key, bits)))
+        (batch, each), values = calls_in_batch(arrays, ranks), []
+        for args, bits in map(structure.unflatten, each):
+            values.append(self.on_resample(*args, **jax.tree.map(_as_key, bits)))
         results = Collector(dataclasses.replace(self.layout, is_settled=True), len(values))
         for i, value in enumerate(values):
             results.add(i, value)
@@ -108,9 +117,23 @@ class Host:
         return self.layout.split(results.values().reshape(*batch, -1))
 
 
+def calls_in_batch(arrays: list[np.ndarray], ranks: list[int]) -> tuple[tuple[int, ...], Iterator[list[np.ndarray]]]:
+    """The axes that `vmap` has put in front of arguments of these ranks, and the arguments of each call."""
+    leading = arrays[0].ndim - ranks[0]
+    batch = np.broadcast_shapes(*(x.shape[:leading] for x in arrays))
+    arrays = [np.broadcast_to(x, batch + x.shape[leading:]) for x in arrays]
+    return batch, ([x[place] for x in arrays] for place in np.ndindex(batch))
+
+
+def call_without_gradient(function: Any, results: list[jax.ShapeDtypeStruct], arguments: list[Any]) -> list[Array]:
+    call = jax.custom_jvp(lambda *leaves: call_on_host(function, results, leaves))
+    call.defjvp(_no_gradient)
+    return call(*arguments)
+
+
 def _as_key(bits: Any) -> jax.Array:
     return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
 def _no_gradient(primals: Any, tangents: Any) -> Any:
-    raise TypeError("A host estimator has no gradient. To differentiate it, write it with jax.numpy.")
+    raise TypeError("A host function has no gradient. To differentiate it, write it with jax.numpy.")

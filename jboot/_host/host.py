@@ -12,7 +12,7 @@ from jax import Array
 from jboot._core.numerics import epsilon
 from jboot._core.records import static
 from jboot._core.tracing import is_concrete, is_eager
-from jboot._core.types import PyTree, Weights
+from jboot._core.types import EachWeights, Index, PyTree, Weights
 from jboot._driver.plan import Execution
 from jboot._estimator.estimator import Check, Estimates, Estimator
 from jboot._estimator.inspection import Gradient, Inspection
@@ -21,11 +21,14 @@ from jboot._host.data import host_data
 from jboot._host.function import Host
 from jboot._host.loop import on_resamples, on_sample
 from jboot._host.results import Layout
+from jboot._host.simulator import HostSimulator
 from jboot._host.trials import columns_taken, layout_of
 from jboot._inputs import options
 from jboot._inputs.data import Samples
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import Loaded
+from jboot._schemes.parametric import as_simulator
+from jboot._tracing.findings import Findings
 from jboot._tracing.fingerprint import Hashed
 from jboot._tracing.function import require_callable
 from jboot._tracing.parameters import reads_parameter
@@ -49,6 +52,14 @@ class HostStatistic(Statistic):
     @property
     def python(self) -> Host:
         return self.function
+
+    def findings(
+        self, samples: Samples, weights: EachWeights = None, b: Index | None = None, failures: bool = False
+    ) -> Findings:
+        return Statistic.findings(self._with(errors="raise"), samples, weights, b, failures)  # it is of the sample
+
+    def cause_of_failures(self) -> str:
+        return "".join(f" The host function raised an error in some, first {text}" for text in self.function.caught)
 
     def _trial_keys(self) -> dict[str, Array]:
         """Concrete, even where the run's key is traced."""
@@ -77,7 +88,7 @@ class HostStatistic(Statistic):
 
     def bound(self, whole: Estimator, loaded: Loaded, by_rows: bool, pooled: bool = False) -> tuple[Estimator, Samples]:
         data, samples = host_data(loaded, by_rows, self.function.frame, pooled)
-        return self._with(data=data)._replace(values=loaded.samples)._tried(whole, samples, loaded)
+        return self._with(data=data, caught=[])._replace(values=loaded.samples)._tried(whole, samples, loaded)
 
     def bound_as_std_error(self, whole: Estimator, other: Statistic, samples: Samples) -> tuple[Estimator, Samples]:
         if not isinstance(other, HostStatistic):
@@ -117,21 +128,25 @@ class HostStatistic(Statistic):
 
 
 as_statistic.register(Host, HostStatistic)
+as_simulator.register(Host, HostSimulator)
 
 
 def host(
-    function: Callable[..., Any], *, like: Any = None, unpack: bool = False, frame: bool = False
+    function: Callable[..., Any], *, like: Any = None, unpack: bool = False, frame: bool = False, errors: str = "raise"
 ) -> Callable[..., Any]:
     """Makes an estimator of NumPy, SciPy, pandas, statsmodels or scikit-learn code, weighted or plain.
 
     jboot still draws the resamples, but calls the function from Python, one at a time, on rows of your own
     arrays: 64-bit numbers, text and dates. A pandas result is lined up by its labels. It has no gradient.
+    Given to `schemes.Parametric`, the function is a simulator instead: `simulate(rng, data)`.
 
     Args:
         function: `f(data)` or `f(data, weights)`.
         like: An example of its result. Needed only under `jit` or `vmap`, or inside another function.
         unpack: Call `function(*data)`. A parameter named `sample_weight` or `weights` gets the weights.
         frame: Hand over each data frame as a frame of its own library, and not as a dict of columns.
+        errors: With "nan", an exception in a resample makes a failed replicate, and the warning quotes the first.
+            One on the sample itself is always raised.
 
     Examples:
         >>> result = jboot.bootstrap(0, jboot.host(np.median), [1.0, 2.0, 3.0, 4.0, 20.0], 200)
@@ -141,4 +156,5 @@ def host(
     require_callable(function, "function")
     given = function if isinstance(function, Host) else Host(Hashed(function))
     unpack, frame = options.flag("unpack", unpack) or given.unpack, options.flag("frame", frame) or given.frame
-    return Host(given.function, unpack, frame, given.layout if like is None else Layout.of(like))
+    errors = given.errors if options.choice("errors", errors, ("raise", "nan")) == "raise" else "nan"
+    return Host(given.function, unpack, frame, given.layout if like is None else Layout.of(like), errors)

@@ -17,7 +17,8 @@ from jboot._driver.plan import Execution
 from jboot._driver.progress import progress_bar
 from jboot._estimator.estimator import Calls
 from jboot._estimator.statistic import samples_in
-from jboot._host.results import Collector, Layout
+from jboot._host.function import Host
+from jboot._host.results import FAILED, Collector, Layout
 from jboot._inputs.data import Samples
 from jboot._sampling.sampler import Resample
 from jboot._tracing.tasks import Task
@@ -29,14 +30,14 @@ def _in_span(draw: Task, span: Array, b: Index) -> Resample:
     return draw(jnp.minimum(span[0] + b, span[1]))
 
 
-def _collect(results: Collector, calls: list[Any], resample_number: int) -> None:
+def _collect(results: Collector, calls: list[Any], resample_number: int, call_host: Any) -> None:
     for place, call in enumerate(calls, resample_number * len(calls)):
         if call is None or (call[0].needs_weight and call[1].weights and not call[1].weights[0].any()):
-            results.add_failure(place)
+            results.add(place, FAILED)
             continue
         statistic, (samples, weights, b) = call
         given = [samples.pack(weights or list(map(np.ones, samples.sizes)))] if statistic.takes_weights else []
-        results.add(place, statistic.function.on_arrays(samples.data, *given, **statistic.keywords(b)))
+        results.add(place, call_host(statistic.function, samples.data, *given, **statistic.keywords(b)))
 
 
 def _stacked(results: Collector, shape: tuple[int, ...]) -> PyTree:
@@ -46,7 +47,7 @@ def _stacked(results: Collector, shape: tuple[int, ...]) -> PyTree:
 
 def on_sample(layout: Layout, calls: Calls, samples: Samples) -> PyTree:
     results = Collector(layout, math.prod(calls.shape))
-    _collect(results, calls.of(Resample(jax.tree.map(np.asarray, samples))), 0)
+    _collect(results, calls.of(Resample(jax.tree.map(np.asarray, samples))), 0, Host.on_arrays)
     return _stacked(results, calls.shape)
 
 
@@ -67,7 +68,7 @@ def on_resamples(
             draw, (leaves, structure) = drawn.task.arguments[0], jax.tree.flatten(drawn.stacked)
             for b, own in zip(range(start, count), zip(*map(np.asarray, leaves), strict=True), strict=False):
                 try:
-                    _collect(results, calls.of(jax.tree.unflatten(structure, own)), b)
+                    _collect(results, calls.of(jax.tree.unflatten(structure, own)), b, Host.on_resample)
                 except Exception as error:
                     error.add_note(f"jboot met this error in the host function, on resample {first + b}.")
                     raise

@@ -15,6 +15,7 @@ from jboot._inputs.data import named_leaves
 from jboot._inputs.precision import loses_digits, warn_of_lost_digits
 
 _RESULT = "The host function's result"
+FAILED = object()  # in the place of a result
 _NUMBERS = (float, int, np.number, np.bool_)
 
 
@@ -101,7 +102,9 @@ class Collector:
 
     def add(self, i: int, value: Any) -> None:
         layout = self.layout
-        if layout.labels is None:
+        if value is FAILED:
+            self._by_position[i] = self._by_label[i] = np.nan
+        elif layout.labels is None:
             self._by_position[i] = layout.flatten(value)
         elif (lined_up := _lined_up(value, layout.labels)) is not None:
             self._by_label[i] = layout.flatten(lined_up)
@@ -120,9 +123,6 @@ class Collector:
         else:
             self.layout = dataclasses.replace(layout, labels=None)
             self.add(i, value)
-
-    def add_failure(self, i: int) -> None:
-        self._by_position[i] = self._by_label[i] = np.nan
 
     def values(self) -> np.ndarray:
         values = self._by_position if self.layout.labels is None else self._by_label

@@ -263,4 +263,13 @@ def permutation_test(
         replicated(task, execution.mesh), count, execution, functools.partial(explain_failure, bound, samples)
     )
     warn_of_nan(observed)
-    return conclude(observed, draws, samples, alternative, exact, _rounding(estimator, loaded), smooth=smooth)
+    return conclude(
+        observed,
+        draws,
+        samples,
+        alternative,
+        exact,
+        _rounding(estimator, loaded),
+        bound.statistic.cause_of_failures(),
+        smooth,
+    )

@@ -1,11 +1,12 @@
 """The restricted wild cluster bootstrap-t of one coefficient, with the interval that inverts it."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jboot._built_in.absorbed import is_triple
 from jboot._built_in.arguments import regression_pair
 from jboot._built_in.least_squares import read_regression
 from jboot._built_in.linalg import orthonormal, project_out
@@ -18,6 +19,7 @@ from jboot._core.types import Index, Key, Matrix, Scalar, Seed, Vector
 from jboot._driver.driver import map_resamples
 from jboot._hypothesis.inversion import first_rejections
 from jboot._hypothesis.permutation import signs
+from jboot._hypothesis.wild_effects import absorbing, count_effects, lost_scores
 from jboot._hypothesis.wild_refit import (
     ClusterDesign,
     ClusterFit,
@@ -82,10 +84,11 @@ class _Sample(NamedTuple):
     design: ClusterDesign
     base: ClusterFit
     slope: ClusterFit
+    columns: Matrix | None  # those two residuals in each row, if effects were absorbed
 
 
 @compiled
-def _sample(x: Matrix, y: Vector, contrast: Vector, units: Design) -> _Sample:
+def _sample(x: Matrix, y: Vector, contrast: Vector, units: Design, n_effects: int) -> _Sample:
     basis = orthonormal(x)
     z, along = basis.z, contrast @ basis.transform
     length = magnitude(along) * jnp.linalg.norm(rescaled(along, magnitude(along)))
@@ -101,7 +104,7 @@ def _sample(x: Matrix, y: Vector, contrast: Vector, units: Design) -> _Sample:
     scores, noise = sums @ direction, epsilon() * (abs(x) @ abs(start)).max()
     # A perfect fit leaves only rounding. So do the scores, where the contrast rests on the clusters' own means.
     varies = (unit > 2 * noise) & (scores @ scores > _TIE * epsilon() * (residuals**2 @ (z @ direction) ** 2))
-    error = jnp.sqrt(small_sample_factor(units.n_units, *x.shape) * (scores @ scores))
+    error = jnp.sqrt(small_sample_factor(units.n_units, len(x), x.shape[1] + n_effects) * (scores @ scores))
     design = cluster_design(units, z, direction[:, None])
     return _Sample(
         estimate,
@@ -110,16 +113,27 @@ def _sample(x: Matrix, y: Vector, contrast: Vector, units: Design) -> _Sample:
         design,
         ClusterFit(jnp.zeros(1, x.dtype), scores[None] / error, sums / error),
         ClusterFit(jnp.ones(1, x.dtype), jnp.zeros_like(scores)[None], design.cross[0]),
+        jnp.column_stack([residuals / error, z @ direction]) if n_effects else None,
     )
 
 
 def _draw(
-    design: ClusterDesign, base: ClusterFit, slope: ClusterFit, seed: Seed, b: Index, *, law: str, exact: bool
+    design: ClusterDesign,
+    base: ClusterFit,
+    slope: ClusterFit,
+    lost: Task | None,
+    seed: Seed,
+    b: Index,
+    *,
+    law: str,
+    exact: bool,
 ) -> Vector:
     """The five numbers in t*² = (a₀ + a₁ t)² / (q₀ + q₁ t + q₂ t²), which serve for every null."""
     count = len(base.sums)
     v = signs(seed, b, count, True) if exact else multipliers(Draw(seed, b), count, law)
     ((a0,), (m0,)), ((a1,), (m1,)) = refit(design, base, v), refit(design, slope, v)
+    if lost is not None:
+        m0, m1 = jnp.stack([m0, m1]) - lost(v - v[design.anchor])
     q = jnp.stack([(m0 * m0).sum(), 2 * (m0 * m1).sum(), (m1 * m1).sum()]) / (base.scores**2).sum()
     return jnp.concatenate([jnp.stack([a0, a1]), q])
 
@@ -198,7 +212,7 @@ def wild_test(
 
     Args:
         key: A JAX key or an integer seed.
-        data: The pair `(x, y)`.
+        data: The pair `(x, y)`, or `(x, y, effects)` to absorb fixed effects, with the result that dummies give.
         coefficient: A column of x, by its number from 0 or its name in a frame, or a vector R, to test R·β.
         n_resamples: B. Under Rademacher's law, with G clusters and 2^G ≤ B, all the signs are enumerated.
         clusters: One label for each row. By default each row is a cluster.
@@ -217,20 +231,26 @@ def wild_test(
     seed, count = as_seed(key), options.whole_number("n_resamples", n_resamples)
     null, level = options.traceable_number("null", null), options.traceable_number("level", level, 0, 1)
     law = options.choice("law", law, _LAWS)
-    shifted = without_offsets(data)
+    pair, codes = absorbing(data) if is_triple(data) else (data, None)
+    shifted, n_effects = without_offsets(pair), 0 if codes is None else count_effects(codes)
     x, y = regression_pair(read_whole(shifted.data, "data"))
     if len(x) <= x.shape[1]:
-        read_regression(data)  # raises
+        read_regression(pair)  # raises
+    if len(x) <= x.shape[1] + n_effects:
+        raise ValueError(f"The {n_effects:,} effects and the columns of x leave no residual. Absorb fewer effects.")
     contrast, origin = shifted.contrast(as_contrast(coefficient, data[0], x.shape[1]))
     warn_if_reordered({"clusters": index_of(clusters)}, indexes_in(data, "data"))
     units = clustered_by(clusters, len(y))
     if law == "auto":
         law = "webb" if units.n_units < _WEBB_BELOW else "rademacher"
     exact = law == "rademacher" and units.n_units < count.bit_length()
-    sample = _sample(x, y, contrast.astype(float_dtype()), units._replace(width=None))
+    sample = _sample(x, y, contrast.astype(float_dtype()), units._replace(width=None), n_effects=n_effects)
     _check(sample, shifted.data, origin)
-    task = Task(_draw, sample.design, sample.base, sample.slope, seed, law=law, exact=exact)
-    draws = map_resamples(task, 2**units.n_units if exact else count)
+    n_draws = 2**units.n_units if exact else count
+    lost = None if codes is None else lost_scores(codes, units, cast(Matrix, sample.columns), n_draws)
+    draws = map_resamples(
+        Task(_draw, sample.design, sample.base, sample.slope, lost, seed, law=law, exact=exact), n_draws
+    )
     numbers = [namespace(value).asarray(value, float_dtype()) for value in (origin, null - origin, level)]
     test, ends = _conclude(draws, sample.estimate, sample.std_error, *numbers, exact=exact)
     if is_concrete((ends, level)) and np.isinf(np.asarray(ends)).any():

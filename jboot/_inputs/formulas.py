@@ -2,13 +2,15 @@
 
 import collections
 import functools
+import itertools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from jboot._inputs.containers import as_columns, frame_columns, is_pandas, with_lists_as_objects
+from jboot._inputs.grouping import crossed
 from jboot._inputs.integers import exact_values, merges_integers, tightest
 from jboot._inputs.labels import as_numpy, declared_levels, factorise, in_order, is_ordered
 from jboot._inputs.options import describe
@@ -115,7 +117,42 @@ def _with_gaps(matrix: Any, table: Any, evaluated: Mapping[str, Any]) -> np.ndar
     return values
 
 
-def design(formula: str, frame: Any) -> tuple[Any, np.ndarray]:
+def _split_at_bar(formula: str) -> tuple[str, str | None]:
+    """The model, with an intercept so that its factors lose their baselines; and the effects."""
+    from formulaic.parser.algos.tokenize import tokenize
+
+    bars = (t.source_start for t in tokenize(formula) if t.kind is t.Kind.OPERATOR and "|" in t.token)
+    if (start := next(bars, None)) is None:
+        return formula, None
+    bar = formula.index("|", start)
+    return f"{formula[:bar]} + 1", formula[bar + 1 :]
+
+
+def _effect_terms(effects: str, columns: Mapping[Any, Any]) -> list[list[str]]:
+    """The columns that each crosses."""
+    import formulaic
+
+    parsed: Any = formulaic.Formula(f"0 + {effects}")
+    terms = [
+        [re.sub(r"^C\(`?(.*?)`?\)$", r"\1", f.expr) for f in term.factors]
+        for term in parsed
+        if hasattr(term, "factors")
+    ]
+    if not terms or "|" in _QUOTED.sub("", effects) or any(name not in columns for term in terms for name in term):
+        raise ValueError(
+            f"After one '|' come the columns to absorb, as in 'y ~ x | firm + region:year', but got {effects!r}. "
+            f"The frame's columns are {list(columns)}."
+        )
+    return terms
+
+
+def _level_numbers(columns: Sequence[Any]) -> np.ndarray:
+    """Of the combinations that occur, from 0. NaN where a level is missing."""
+    codes = crossed([in_order(factorise(column, "effects"), declared_levels(column)) for column in columns]).codes
+    return codes if codes.min() >= 0 else np.where(codes < 0, np.nan, codes)
+
+
+def design(formula: str, frame: Any) -> tuple[Any, ...]:
     """The pair `(x, y)` that a formula such as "mass ~ flipper + species" describes. It needs `jboot[formula]`.
 
     The formula is run as Python code, by formulaic, so it must never come from a stranger. No row is dropped:
@@ -123,12 +160,14 @@ def design(formula: str, frame: Any) -> tuple[Any, np.ndarray]:
 
     Args:
         formula: In formulaic's language. It has an intercept unless it says `0 +`, and may use `np` and the
-            caller's own names, which come before formulaic's. A power inside `I()` is written `**`.
+            caller's own names, which come before formulaic's. A power inside `I()` is written `**`. Columns after a
+            `|`, as in "y ~ x | firm + year", are fixed effects for `ols` and `wild_test` to absorb.
         frame: A pandas, polars or Arrow frame, or a dict of columns. A text or categorical column is a factor,
             whose baseline is the first level that occurs: in a categorical's own order, else sorted.
 
     Returns:
-        x, a pandas frame with a named column for each coefficient, and y, a NumPy vector.
+        x, a pandas frame with a named column for each coefficient, and y, a NumPy vector. With a `|`, x has no
+        intercept, and a third member is a frame of level numbers for each effect.
 
     Examples:
         >>> frame = {"mass": [3.0, 4.0, 6.0], "sex": ["female", "male", None]}
@@ -153,8 +192,14 @@ def design(formula: str, frame: Any) -> tuple[Any, np.ndarray]:
         raise TypeError(
             f"frame must be a data frame (collect a lazy one) or a dict of columns, but got {describe(frame)}."
         )
+    try:
+        formula, after_bar = _split_at_bar(formula)
+        effects = [] if after_bar is None else _effect_terms(after_bar, columns)
+    except formulaic.errors.FormulaicError as error:
+        raise ValueError(f"formula could not be read. {error}") from error
     reads_all = _ALL_COLUMNS.search(_QUOTED.sub("``", formula))
-    named = {name: x for name, x in columns.items() if reads_all or _mentions(formula, name, called=False)}
+    free = set(columns) - set(itertools.chain(*effects)) if reads_all else ()
+    named = {name: x for name, x in columns.items() if name in free or _mentions(formula, name, called=False)}
     indexes = {"frame": frame.index} if is_pandas(frame) else indexes_in(collections.OrderedDict(named), "frame")
     index = next(iter(indexes.values()), None)
     table = pandas.DataFrame({str(name): _as_pandas_column(x, f"frame[{name!r}]") for name, x in named.items()}, index)
@@ -172,7 +217,9 @@ def design(formula: str, frame: Any) -> tuple[Any, np.ndarray]:
         error.add_note("Each term must be numbers or a factor. Convert a column of dates, or wrap it in C().")
         raise
     if not all(isinstance(getattr(sides, side, None), pandas.DataFrame) for side in ("lhs", "rhs")):
-        raise ValueError(f"formula must have the form 'response ~ terms', with no '|', but got {formula!r}.")
+        raise ValueError(
+            f"formula must have the form 'response ~ terms' or 'response ~ terms | effects', but got {formula!r}."
+        )
     if sides.lhs.shape[1] != 1 or sides.lhs.model_spec.factor_contrasts:
         raise ValueError(
             f"The response must be one column of numbers, but {formula!r} makes {list(sides.lhs.columns)}. "
@@ -183,4 +230,10 @@ def design(formula: str, frame: Any) -> tuple[Any, np.ndarray]:
     terms = {f"the term {code}": index_of(values) for code, values in evaluated.items()}
     warn_if_reordered(indexes | terms)
     x, y = (_with_gaps(side, table, evaluated) for side in (sides.rhs, sides.lhs))
-    return pandas.DataFrame(x, index, list(sides.rhs.columns)), y[:, 0]
+    x = pandas.DataFrame(x, index, list(sides.rhs.columns))
+    if not effects:
+        return x, y[:, 0]
+    if x.shape[1] < 2:
+        raise ValueError("formula has no term before its '|', so there is no coefficient to estimate. Add one.")
+    levels = {":".join(term): _level_numbers([columns[name] for name in term]) for term in effects}
+    return x.iloc[:, 1:], y[:, 0], pandas.DataFrame(levels, index)

@@ -60,7 +60,7 @@ def _coded(column: Any, loaded: Loaded) -> Coded:
     return coded
 
 
-def _crossed(columns: list[Coded]) -> Coded:
+def crossed(columns: list[Coded]) -> Coded:
     """The combinations that occur, in the order of the first column, then of the second, and so on."""
     whole = np.flatnonzero(np.all([column.codes >= 0 for column in columns], axis=0))
     codes = np.full(len(columns[0].codes), -1, np.int32)
@@ -79,7 +79,7 @@ def read_grouping(by: Any, loaded: Loaded, separate: bool, omits: bool) -> tuple
             "by splits one sample, so it cannot go with independent=True. Join the samples and label them."
         )
     if _is_several_columns(by, loaded):
-        coded, indexes = _crossed([_coded(x, loaded) for x in by]), {f"by[{i}]": index_of(x) for i, x in enumerate(by)}
+        coded, indexes = crossed([_coded(x, loaded) for x in by]), {f"by[{i}]": index_of(x) for i, x in enumerate(by)}
     else:
         coded, indexes = _coded(by, loaded), {"by": index_of(by)}
     missing = coded.codes < 0

@@ -122,6 +122,10 @@ class Loaded:
     unusable: Mapping[int, np.ndarray] = dataclasses.field(default_factory=dict)  # rows to omit, whatever they hold
     indexes: Mapping[int, Indexes] = dataclasses.field(default_factory=dict)  # of all that goes with a sample's rows
 
+    def afresh(self, sample: int) -> "Loaded":
+        """One sample alone, with its text as the caller gave it."""
+        return load(self.given[sample], name=self.names[sample]).keeping([self.kept[sample]])
+
     def index(self, sample: int = 0) -> Any:
         """The row index of the sample's first pandas object, or None."""
         return next(iter(indexes_in(self.given[sample], self.names[sample]).values()), None)

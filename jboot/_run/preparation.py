@@ -50,7 +50,15 @@ def _observed(loaded: Loaded, i: int, n_resamples: int, is_read: IsRead) -> Obse
         return {j: jax.tree.leaves(x)[0] for j, x in read}
 
     column = functools.partial(loaded.column, sample=i)
-    return Observed(count_rows(parts[i]), n_resamples, parts[i], loaded.kept[i], column, columns)
+    return Observed(
+        count_rows(parts[i]),
+        n_resamples,
+        parts[i],
+        loaded.kept[i],
+        column,
+        columns,
+        functools.partial(loaded.afresh, i),
+    )
 
 
 def _samplers(loaded: Loaded, schemes: Sequence[Scheme], n_resamples: int, is_read: IsRead) -> tuple[Sampler, ...]:

@@ -25,7 +25,7 @@ def _notes_on(run: Run, numbers: Array, i: Index) -> Any:
 def cause_of_failures(run: Run, notes: dict[Note, Any], replicates: PyTree, first: int = 0) -> str:
     """A sentence, if a built-in fit can say why some of the replicates that failed did so."""
     if not (any(note.cause for note in notes) and is_eager() and count_failures(replicates)):
-        return ""
+        return run.estimator.statistic.cause_of_failures()
     # Those in which the most failed: a component that always does, as in a group of one row, shows nothing.
     failed = np.isnan(ravel_on_host(replicates, 1)).sum(axis=1)
     numbers = np.flatnonzero(failed > failed.min() if np.ptp(failed) else failed)

@@ -11,7 +11,7 @@ from jboot._core.records import Record
 from jboot._core.tracing import require_concrete
 from jboot._core.types import PyTree
 from jboot._inputs.labels import check_length, encode
-from jboot._inputs.loading import keep_rows
+from jboot._inputs.loading import Loaded, keep_rows
 from jboot._inputs.options import describe
 from jboot._inputs.pairing import Indexes, index_of
 from jboot._sampling.design import Labels
@@ -40,6 +40,7 @@ class Observed(NamedTuple):
     kept: np.ndarray | None = None  # how many times it has each of the caller's rows, if not once
     column: Callable[[str, str], Any] = no_columns  # the caller's, by name; the second argument says who asks
     columns_read: Callable[[], dict[int, Array]] = dict  # by the estimator, to choose automatic settings from
+    source: Callable[[], Loaded] | None = None  # the caller's own objects
 
     def of_rows(self, values: Any, name: str) -> Any:
         """From an entry for each of the caller's rows, those of the rows that were kept."""

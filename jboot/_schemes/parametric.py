@@ -1,5 +1,6 @@
 """New data from the user's own model."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jboot._core.numerics import count_rows, float_dtype
+from jboot._core.records import Record
 from jboot._core.types import PyTree, Scalar
 from jboot._inputs.data import check_rows
 from jboot._inputs.keys import as_seed
@@ -18,6 +20,26 @@ from jboot._sampling.scheme import Observed, Scheme
 from jboot._tracing.function import AnyFunction, as_function
 from jboot._tracing.reads import checked_random
 from jboot._tracing.tasks import Task, by_shape
+
+
+class Simulator(Record):
+    """One that JAX traces. Another kind subclasses this, and registers with `as_simulator`."""
+
+    function: Any
+
+    def prepared(self, observed: Observed) -> "Simulator":
+        return self._replace(function=checked_random(self.function, "simulate", observed.data))
+
+    def reads(self, data: PyTree) -> PyTree:
+        return self.function(jax.random.key(0, impl="threefry2x32"), data)
+
+    def __call__(self, draw: Draw, data: PyTree) -> PyTree:
+        return self.function(jax_key(*draw), data)
+
+
+@functools.singledispatch
+def as_simulator(function: Any) -> Simulator:
+    return Simulator(as_function(function, "simulate"))
 
 
 def _total(log_prob: AnyFunction, new: PyTree, data: PyTree) -> Scalar:
@@ -35,7 +57,8 @@ class Parametric(Scheme):
     of rows of the old.
 
     Args:
-        simulate: `simulate(key, data)`, in JAX.
+        simulate: `simulate(key, data)`, in JAX; or `jboot.host` of `simulate(rng, data)`, where `rng` is a NumPy
+            `Generator` that depends on the key and the resample's number alone.
         log_prob: `log_prob(new_data, data)`, the log-probability of the discrete draws in the new data. With it, the
             gradients of `bias`, `variance`, `std_error`, `mse` and `covariance` allow for those draws.
 
@@ -46,17 +69,17 @@ class Parametric(Scheme):
     """
 
     _makes_data: ClassVar[bool] = True
-    simulate: AnyFunction
+    simulate: Simulator
     log_prob: AnyFunction | None
 
     def __init__(
         self, simulate: Callable[[Array, Any], Any], *, log_prob: Callable[[Any, Any], Any] | None = None
     ) -> None:
         checked = None if log_prob is None else as_function(log_prob, "log_prob")
-        self._set(simulate=as_function(simulate, "simulate"), log_prob=checked)
+        self._set(simulate=as_simulator(simulate), log_prob=checked)
 
     def _prepare(self, observed: Observed) -> Sampler:
-        scheme = self._replace(simulate=checked_random(self.simulate, "simulate", observed.data), log_prob=None)
+        scheme = self._replace(simulate=self.simulate.prepared(observed), log_prob=None)
         task, log_prob = Task(Parametric._resample, scheme), self.log_prob and Task(_total, self.log_prob)
         if log_prob is not None:  # traced now, while what it closes over is alive
             log_prob = by_shape(_try_log_prob, log_prob, task, observed.data)[1][0]
@@ -64,11 +87,14 @@ class Parametric(Scheme):
             repr(self), Design(observed.n), draw_data=task, log_prob=log_prob, size=observed.n, reads_values=True
         )
 
+    def _settings(self) -> dict[str, Any]:
+        return super()._settings() | {"simulate": self.simulate.function}
+
     def _reads(self, data: PyTree) -> PyTree:
-        return self.simulate(jax.random.key(0, impl="threefry2x32"), data)
+        return self.simulate.reads(data)
 
     def _resample(self, draw: Draw, data: PyTree) -> PyTree:
-        made = jax.tree.map(jnp.asarray, self.simulate(jax_key(draw.seed, draw.b), data))
+        made = jax.tree.map(jnp.asarray, self.simulate(draw, data))
         if (rows := check_rows(made, "What simulate returns", least=0)) != count_rows(data):
             raise ValueError(f"simulate must return as many rows as the data has, {count_rows(data)}, not {rows}.")
         return made

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -72,3 +73,18 @@ def test_many_components_get_rows_and_say_what_is_left_out(count, n_axes, n_rows
     if n_rows:
         ends = np.array(figure.axes[0].collections[0].get_segments())[..., 0]
         close(ends.T, np.array(result.interval(0.5))[:, :n_rows])
+
+
+def test_map_by_name_keeps_groups_that_get_what_they_would_alone():
+    def ratio(frame, weights):
+        return {"ratio": (weights @ frame["a"]) / (weights @ frame["b"])}
+
+    x = np.random.default_rng(0).uniform(1, 2, (2, 25))
+    run = functools.partial(jboot.bootstrap, 0, data={"a": x[0], "b": x[1]}, n_resamples=299, scaling="unbiased")
+    means, direct = (run(f, by=np.arange(25) < 9) for f in (jboot.stats.mean, ratio))
+    mapped = means.map(lambda t: {"ratio": t["a"] / t["b"]}, named=True)
+    assert (mapped.groups, mapped.names) == (direct.groups, direct.names)
+    for read in (lambda r: r.interval(0.8), lambda r: r.extend(5).std_error()):
+        np.testing.assert_allclose(*(jax.tree.leaves(read(result)) for result in (mapped, direct)))
+    with pytest.raises(KeyError, match=r"'c' is not among.*'a', 'b'"):
+        run(jboot.stats.mean).map(lambda t: t["c"], named=True)
