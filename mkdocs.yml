@@ -5,6 +5,7 @@ theme:
   highlightjs: false
 nav:
   - Getting started: index.md
+  - Recipes: recipes.md
   - Estimators and data: estimators.md
   - Frames, groups and names: frames.md
   - Choosing an interval: intervals.md

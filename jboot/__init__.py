@@ -20,7 +20,7 @@ from jboot._studies.simulation import simulate
 from jboot._studies.study import study
 from jboot._studies.table import Study
 
-__version__ = "0.2.0"  # the build reads it from here
+__version__ = "0.3.0"  # the build reads it from here
 
 __all__ = [
     "BootstrapWarning",

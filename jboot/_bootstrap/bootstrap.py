@@ -29,7 +29,7 @@ from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._inputs.sample_weights import warn_of_frequencies
 from jboot._inputs.text import refuse_non_numeric
-from jboot._run.copies import numbering_copies, warn_if_copies_merge
+from jboot._run.copies import carrying_rows, numbering_copies, warn_if_copies_merge
 from jboot._run.counted import describe_omitted, with_counts
 from jboot._run.influence_pass import perform_with_errors
 from jboot._run.preparation import Job, as_schemes, prepare_draws, screened_job
@@ -61,7 +61,7 @@ def bootstrap(
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
 ) -> Result:
-    """Runs an estimator on `n_resamples` resamples of the data, in one compiled program.
+    """Runs an estimator on `n_resamples` resamples of the data.
 
     Args:
         key: A JAX key or an integer seed. Resample b depends on the key and on b alone.
@@ -69,7 +69,7 @@ def bootstrap(
             resampled rows. It returns an array or a pytree of arrays. If it requires a `key`, keyword-only or
             after the weights, each replicate gets its own.
         data: An array, a data frame or a pytree of them, with observations along axis 0.
-        n_resamples: B.
+        n_resamples: How many resamples to draw.
         scheme: One of `jboot.schemes`; `Efron()` by default. Independent samples may have a tuple, with one for each.
         independent: Whether `data` is a tuple of samples, each resampled by itself.
         by: A label for each row, the name of a column, or a tuple of names. The estimator runs on each group's
@@ -88,6 +88,9 @@ def bootstrap(
         batch_size: The most resamples at work on a device at once. By default, what is fast and keeps memory flat.
         mesh: Devices over which to split the resamples.
         progress: Whether to show a bar. By default, once a watched run has lasted two seconds.
+
+    Returns:
+        A `Result`, whose methods give biases, standard errors, intervals and p-values.
 
     Examples:
         >>> def mean(x, weights):
@@ -181,18 +184,27 @@ def resamples(
 ) -> PyTree:
     """The resamples that `bootstrap` gives a plain estimator for this key, stacked on a new first axis.
 
+    Args:
+        key: A JAX key or an integer seed.
+        data: An array, a data frame or a pytree of them, with observations along axis 0.
+        n_resamples: How many resamples to draw.
+        scheme: One of `jboot.schemes`; `Efron()` by default.
+        independent: Whether `data` is a tuple of samples, each resampled by itself.
+
     Examples:
         >>> jboot.resamples(0, np.ones((5, 2)), 3).shape
         (3, 5, 2)
     """
     seed, total = as_seed(key), options.whole_number("n_resamples", n_resamples)
-    loaded = load(data, independent).with_text(lambda _: True)
-    schemes = as_schemes(scheme, len(loaded.given), independent)
+    loaded = load(data, independent)
+    numbering, loaded, schemes = carrying_rows(loaded, as_schemes(scheme, len(loaded.given), independent))
+    loaded = loaded.with_text(lambda _: True)
     run, loaded, is_read = prepare_draws(seed, loaded, schemes, total, lambda _: lambda _: True, "propagate")
     loaded.warn_of_lost_digits(is_read)
     for sampler in run.samplers:
         sampler.require_plain_form()
-    return guarding_draws(run, map_resamples(Task(_plain, run), total))
+    drawn = guarding_draws(run, map_resamples(Task(_plain, run), total))
+    return drawn if numbering is None else jax.vmap(numbering(lambda resample: resample))(drawn)
 
 
 @library_call

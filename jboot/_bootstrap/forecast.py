@@ -54,7 +54,7 @@ def forecast_interval(
         key: A JAX key or an integer seed.
         x: A vector, or a matrix or a frame with a column for each series.
         horizon: The number of steps ahead.
-        n_resamples: B.
+        n_resamples: How many resamples to draw.
         level: The chance that the limits of one step hold its value, such as 0.95.
         order: Of the autoregression. `None` chooses it by AIC, which needs concrete values.
 

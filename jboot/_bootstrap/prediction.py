@@ -42,6 +42,16 @@ def prediction_interval(key: Key, data: Any, x_new: Any, n_resamples: int = 9999
 
     It allows for the error of the fit and for a fresh error, both drawn from the modified residuals.
 
+    Args:
+        key: A JAX key or an integer seed.
+        data: The pair `(x, y)` to fit.
+        x_new: A matrix with the columns of `x`.
+        n_resamples: How many resamples to draw.
+        level: The share of new responses that the interval should hold.
+
+    Returns:
+        The `Interval` `(low, high)`, with an entry for each row of `x_new`.
+
     Examples:
         >>> x = jboot.regression.add_intercept(np.arange(20.0))
         >>> y = x[:, 1] + np.sin(np.arange(20.0))

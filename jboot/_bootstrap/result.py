@@ -67,7 +67,7 @@ class Result(Record):
 
     @property
     def n_resamples(self) -> int:
-        """B."""
+        """The number of replicates, B, failed ones included."""
         return jax.tree.leaves(self.replicates)[0].shape[len(self._batch)]
 
     @property
@@ -176,18 +176,21 @@ class Result(Record):
     def _checks(self, level: Any = 0.0, alternative: str = "") -> limits.Checks:
         if not (is_eager() and is_concrete(level)):
             return limits.Checks()
-        checks_bias = self._info.checks_bias and self._info.bias_power == 2
+        checks_bias = self._info.checks_bias and self._info.bias_power == 2 and self._info.fixed_set is None
         return limits.Checks(True, checks_bias, alternative == "two-sided" and bool(level >= 0.8))
 
     def _target(self, target: Any) -> Array | None:
         return None if target is None else like_estimate(target, self.estimate, "target")
 
     def _bias(self, target: Any, corrected: bool) -> PyTree:
+        if target is None and self._info.fixed_set and not self._info.fixed_set.is_random and self._run is not None:
+            # Such weights need not average to the sample's, and the scale would magnify the gap.
+            target = self._passes("bias").at_mean_weights()
         return distribution.bias(self._scored(), self._target(target), power=self._info.bias_power, corrected=corrected)
 
     @library_call
     def bias(self, *, target: Any = None, improved: bool = False) -> PyTree:
-        """C² (mean(t*) − target).
+        """The estimator's bias, shaped like the estimate: `scale`² × (the replicates' mean − target).
 
         Args:
             target: The plug-in value, where the estimator is not a plug-in. By default the estimate.
@@ -211,19 +214,19 @@ class Result(Record):
         return distribution.spread(self._scored(), ddof=ddof, squared=squared)
 
     def variance(self, *, ddof: float = 1) -> PyTree:
-        """C² var(t*)."""
+        """The estimator's variance, shaped like the estimate: `scale`² times the replicates', with B − `ddof` below."""
         return self._spread(ddof, squared=True)
 
     def std_error(self, *, ddof: float = 1) -> PyTree:
-        """The square root of `variance`."""
+        """The estimator's standard error, shaped like the estimate: the square root of `variance(ddof)`."""
         return self._spread(ddof, squared=False)
 
     def mse(self, *, target: Any = None) -> PyTree:
-        """C² mean((t* − target)²), with the estimate as the default target."""
+        """The estimator's mean squared error about `target`, the estimate by default, shaped like the estimate."""
         return distribution.mse(self._scored(), self._target(target))
 
     def covariance(self) -> Array:
-        """One matrix, with the components in `ravel_pytree` order."""
+        """The covariance matrix of the estimate's components, in the order of `names`."""
         return distribution.covariance(self._scored())
 
     def quantile(self, q: Any, *, smooth: bool = False) -> PyTree:
@@ -245,7 +248,7 @@ class Result(Record):
         return shares if smooth else alarmed(shares, (self.replicates, points), COUNTED)
 
     def tail_mean(self, q: Any, *, side: str = "upper") -> PyTree:
-        """The mean of the rescaled replicates above, or below, their quantile `q`: the expected shortfall."""
+        """The expected shortfall: the rescaled replicates' mean beyond quantile `q`, on the upper or lower `side`."""
         upper = options.choice("side", side, ("upper", "lower")) == "upper"
         return distribution.tail_mean(self._drawn("tail_mean"), options.probabilities("q", q), upper=upper)
 
@@ -277,6 +280,9 @@ class Result(Record):
                 is a gradient, else "jackknife".
             n_inner: Nested resamples: by default 100 for a standard error, and 200 for "calibrated".
             smooth: Take the quantiles by Harrell and Davis's rule, whose gradient is far less noisy.
+
+        Returns:
+            The `Interval` `(low, high)`, each shaped like the estimate.
         """
         alternative = options.choice("alternative", alternative, options.ALTERNATIVES)
         passes = self._passes()
@@ -312,7 +318,7 @@ class Result(Record):
         n_inner: int | None = None,
         smooth: bool = False,
     ) -> PyTree:
-        """The least 1 − level at which `interval`, with the same options, leaves out `null`.
+        """P-values: the least 1 − level at which `interval`, with the same options, leaves out `null`.
 
         With `smooth`, each comparison is a normal distribution function of width B^(−1/3) standard deviations, so
         that there is a gradient.
@@ -330,7 +336,7 @@ class Result(Record):
 
     @library_call
     def mc_error(self, level: float = 0.95, method: str = "auto") -> Interval:
-        """The standard deviation of each end of `interval` from one key to another."""
+        """The Monte Carlo error of each end of `interval(level, method)`: how much it moves from one key to another."""
         self._drawn("mc_error")
         chosen = choose(passes := self._passes(), method)
         levels, found, own = chosen.levels(level), chosen.distribution(passes), chosen.method
@@ -404,9 +410,12 @@ class Result(Record):
 
     @library_call
     def summary(self, level: float = 0.95, method: str = "auto", *, names: Any = None) -> Summary:
-        """A table that prints as text, shows as HTML in a notebook, and has `to_dict()`.
+        """A table of each component's estimate, bias, standard error and `interval(level, method)`.
 
         `names` has a string for each component or, with `by`, for each of one group's.
+
+        Returns:
+            A table that prints as text, shows as HTML in a notebook, and has `to_dict()`.
         """
         require_concrete((self.estimate, self.replicates, level), "A summary or a plot")
         title, info, labels = choose(self._passes(), method).title, self._info, self._names(names)
@@ -422,7 +431,10 @@ class Result(Record):
         return summarise(labels, columns, info.description, self.n_resamples, level, title, info.remarks)
 
     def plot(self, level: float = 0.95, method: str = "auto", *, names: Any = None) -> Any:
-        """A matplotlib figure: a histogram and a normal quantile plot of each component; past six, a row each."""
+        """A matplotlib figure of the replicates, with `interval(level, method)` marked and `names` as in `summary`.
+
+        Each component gets a histogram and a normal quantile plot; past six components, each gets a row.
+        """
         from jboot._report.plots import draw
 
         return draw(self.summary(level, method, names=names), self.replicates, self._drawn("plot").flat_scale())

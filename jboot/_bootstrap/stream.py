@@ -184,13 +184,16 @@ def bootstrap_stream(
         features: Gives values for each row of a batch, which it gets as NumPy arrays, cut to one size.
             A row's values must depend on that row alone.
         batches: An iterable of arrays, data frames or pytrees. It is read once.
-        n_resamples: B.
+        n_resamples: How many resamples to draw.
         finalize: Turns the means of the features into the statistic. By default they are the statistic.
         clusters: The name of a column of ids, integers or text; or a function that gives them from a batch, which
             it gets as it came. Rows with one id share their weight, in any batch and any process.
         mesh: Devices over which to split the resamples. If it spans several processes, each passes its own
             share of the batches, and all get the same result.
         progress: As for `bootstrap`.
+
+    Returns:
+        A `Result`. Its default interval is the percentile.
 
     Examples:
         >>> batches = (np.arange(start, start + 50.0) for start in (0, 50))

@@ -150,7 +150,7 @@ def accuracy(data: Any, weights: Any = None) -> Array:
 
 
 def precision(data: Any, weights: Any = None, *, average: str = "binary", n_classes: int = 2) -> Array:
-    """Of the rows predicted to be in a class, the share that are.
+    """The precision of `(labels, predictions)`: of the rows predicted to be in a class, the share that are.
 
     Args:
         data: `(labels, predictions)`, both booleans or whole numbers from 0.
@@ -167,7 +167,7 @@ def precision(data: Any, weights: Any = None, *, average: str = "binary", n_clas
 
 
 def recall(data: Any, weights: Any = None, *, average: str = "binary", n_classes: int = 2) -> Array:
-    """Of the rows in a class, the share that are predicted to be.
+    """The recall of `(labels, predictions)`: of the rows in a class, the share that are predicted to be.
 
     Args:
         data: `(labels, predictions)`, both booleans or whole numbers from 0.
@@ -184,7 +184,7 @@ def recall(data: Any, weights: Any = None, *, average: str = "binary", n_classes
 
 
 def f1(data: Any, weights: Any = None, *, average: str = "binary", n_classes: int = 2) -> Array:
-    """The harmonic mean of precision and recall.
+    """The F1 score of `(labels, predictions)`: the harmonic mean of precision and recall.
 
     Args:
         data: `(labels, predictions)`, both booleans or whole numbers from 0.

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jboot._built_in.arguments import pair_of_vectors, rows_and_weights
 from jboot._built_in.censoring import check_times, in_order, tail_sums
-from jboot._built_in.sparsity import hall_sheather, tangent_or_zeros
+from jboot._built_in.sparsity import hall_sheather, n_present, tangent_or_zeros
 from jboot._core.gathers import take
 from jboot._core.numerics import epsilon, finite_or_zero, float_dtype, safe_divide
 from jboot._core.tracing import is_concrete
@@ -90,7 +90,7 @@ def _with_influence_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
         return value, moved
     falls, changes = jax.jvp(lambda w: _falls(event, w), (weights,), tangents[:1])
-    curve, reach = _curve(lax.stop_gradient(falls)), hall_sheather(jnp.full_like(value, 0.5), weights)
+    curve, reach = _curve(lax.stop_gradient(falls)), hall_sheather(jnp.full_like(value, 0.5), n_present(weights))
     # The window stops where the curve does, at its last event of finite time.
     lowest = jnp.where((falls > 0) & jnp.isfinite(time), curve, 1).min()
     top, bottom = jnp.minimum(0.5 + reach, 1), jnp.maximum(0.5 - reach, lowest)

@@ -222,7 +222,7 @@ def var(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
 
 
 def std(data: Any, weights: Any = None, *, ddof: float = 0) -> PyTree:
-    """The square root of `var`. Its gradient is 0 where it is 0.
+    """The weighted standard deviation along axis 0: the square root of `var`. Its gradient is 0 where it is 0.
 
     Examples:
         >>> round(float(jboot.stats.std([1.0, 9.0, 5.0], [1, 0, 1])), 4)

@@ -13,7 +13,7 @@ from jboot._built_in.interior_point import minimise_check_loss
 from jboot._built_in.linalg import basis_of, factor, in_a_sound_basis
 from jboot._built_in.moments import weighted_gram
 from jboot._built_in.notes import with_causes, with_noise, with_reach
-from jboot._built_in.sparsity import hall_sheather, normal_quantile, tangent_or_zeros
+from jboot._built_in.sparsity import hall_sheather, n_present, normal_quantile, tangent_or_zeros
 from jboot._core.numerics import epsilon, finite_or_zero, float_dtype, magnitude, rescaled, safe_divide, safe_sqrt
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._inputs import options
@@ -38,7 +38,7 @@ def _typical_size(values: Vector, weights: Weights) -> Scalar:
 
 def _bandwidth(residuals: Vector, weights: Weights, q: Scalar) -> Scalar:
     """In the residuals' units, as `summary.rq(se="ker")` of R's quantreg has it. The weights add up to 1."""
-    reach, n = hall_sheather(q, weights), (weights > 0).astype(weights.dtype).sum()
+    reach = hall_sheather(q, n := n_present(weights))
     reach /= 2 ** jnp.maximum(jnp.floor(jnp.log2(reach / jnp.minimum(q, 1 - q))) + 1, 0)  # halved until it fits
     sides = jnp.array([-1, 1], weights.dtype)
     unit = magnitude(residuals)

@@ -22,7 +22,7 @@ from jboot._driver.fallbacks import with_fallback
 from jboot._inputs import options
 from jboot._inputs.containers import as_columns
 from jboot._inputs.options import describe
-from jboot._inputs.text import is_non_numeric
+from jboot._inputs.text import TEXT, is_non_numeric
 from jboot._tracing.findings import Note, noted
 from jboot._tracing.tasks import compiled
 
@@ -75,11 +75,19 @@ class Rake:
     def _codes(self, data: Any, name: Any) -> tuple[Any, Any]:
         """The place of each row's level in the margin, or −1; and the column, with text as an array of objects."""
         if not isinstance(data, Mapping):
-            raise TypeError(f"rake needs a data frame or a dict of columns as the data, but got {describe(data)}.")
+            raise TypeError(
+                f"rake needs a data frame or a dict of columns as the data, but got {describe(data)}. To read the "
+                "margins' columns from another frame, pass reweight=lambda _, weights: rake(margins)(frame, weights)."
+            )
         if name not in data:
             raise ValueError(f"margins names the column {name!r}, but those of the data are {list(data)}.")
         column, places = data[name], {level: i for i, level in enumerate(self.margins[name])}
         if is_non_numeric(column):
+            if column._kind != TEXT:
+                raise TypeError(
+                    f"rake takes levels that are text or numbers, but the column {name!r} has neither. Convert it, "
+                    "and its margin's levels, to text: in pandas, with .astype(str)."
+                )
             column = column._encoded()
             table = np.array([*(places.get(level, -1) for level in column.levels), -1], np.int32)
             return column._look_up(table), lambda row: (*column.levels, None)[column.codes[row]]
@@ -88,6 +96,11 @@ class Rake:
                 f"margins[{name!r}] has text as its levels, or the column is a matrix. Use its own values."
             )
         xp, levels = namespace(column), np.array(list(places), float_dtype())
+        if abs(levels).max() * epsilon() >= 2 or len(np.unique(levels)) < len(levels):
+            raise ValueError(
+                f"The levels of margins[{name!r}] have more digits than {levels.dtype} can tell apart. Convert them, "
+                "and the column, to text."
+            )
         order = np.argsort(levels).astype(np.int32)
         found = xp.minimum(xp.searchsorted(levels[order], values := column.astype(levels.dtype)), len(levels) - 1)
         return xp.where(xp.asarray(levels[order])[found] == values, xp.asarray(order)[found], -1), lambda row: column[

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from jboot._built_in.arguments import frequencies, rows_and_weights
 from jboot._built_in.notes import with_reach
+from jboot._built_in.sparsity import hall_sheather
 from jboot._core.gathers import take, take_shared
 from jboot._core.numerics import along_rows, count_unpadded, epsilon, finite_or_zero, float_dtype, safe_divide
 from jboot._core.types import PyTree, Scalar, Vector, Weights
@@ -103,10 +104,9 @@ def _influence_term_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     if isinstance(tangents[0], jax.custom_derivatives.SymbolicZero):
         return zero, jnp.zeros_like(zero)
     column = _sort(x, lax.stop_gradient(weights))
-    # Hall and Sheather's bandwidth, for the 95% level. Survey weights add up to far more than was observed.
+    # Survey weights add up to far more than was observed.
     n = jnp.minimum(column.total, count_unpadded(lax.stop_gradient(weights)))
-    z = math.sqrt(2) * lax.erf_inv(2 * jnp.clip(lax.stop_gradient(q), 1e-6, 1 - 1e-6) - 1)
-    reach = (1.5 * 1.96**2 * jnp.exp(-(z**2)) / (2 * math.pi) / (2 * z**2 + 1) / n) ** (1 / 3)
+    reach = hall_sheather(jnp.clip(lax.stop_gradient(q), 1e-6, 1 - 1e-6), n)
     levels = jnp.clip(q + jnp.stack([-reach, reach]), 0, 1)
     low, high = jax.vmap(_quantile_of, (None, 0))(column, levels)
     slope = safe_divide(high - low, levels[1] - levels[0])
@@ -176,7 +176,7 @@ def quantile(data: Any, weights: Any = None, *, q: Any) -> PyTree:
 
 
 def median(data: Any, weights: Any = None) -> PyTree:
-    """The weighted `quantile` at one half.
+    """The weighted median along axis 0: `quantile` at one half.
 
     Examples:
         >>> float(jboot.stats.median([1.0, 2.0, 20.0], [2, 1, 1]))

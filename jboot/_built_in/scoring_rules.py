@@ -63,7 +63,7 @@ def _brier(labels: Vector, chances: Vector, weights: Weights) -> Scalar:
 
 
 def log_loss(data: Any, weights: Any = None) -> Array:
-    """The mean of −log(the probability given to the label), which counts as at least 2⁻⁵².
+    """The cross-entropy: the mean of −log(the probability given to the label), which counts as at least 2⁻⁵².
 
     Args:
         data: `(labels, predictions)`. The predictions are the probability of class 1, or a matrix with a column

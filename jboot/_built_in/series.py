@@ -138,7 +138,7 @@ def acf(x: Any, max_lag: int) -> Vector:
 
 
 def yule_walker(x: Any, order: int) -> tuple[Vector, Scalar]:
-    """The coefficients and the innovation variance of an autoregression about the mean.
+    """The coefficients and the innovation variance of an autoregression of `order` for `x`, about its mean.
 
     Examples:
         >>> coefficients, variance = jboot.timeseries.yule_walker([1.0, -1.0, 1.0, -1.0], 1)

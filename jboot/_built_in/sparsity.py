@@ -18,10 +18,12 @@ def normal_quantile(p: Scalar | Vector) -> Scalar | Vector:
     return math.sqrt(2) * lax.erf_inv(2 * p - 1)
 
 
-def hall_sheather(q: Scalar, weights: Weights) -> Scalar:
-    """Half the width of a window of probabilities around q, for the 95% level.
+def n_present(weights: Weights) -> Scalar:
+    """The rows of positive weight, at least 1: a count that neither the weights' scale nor rows of weight 0 change."""
+    return jnp.maximum((weights > 0).astype(weights.dtype).sum(), 1)
 
-    n counts the rows of positive weight, so neither the weights' scale nor rows of weight 0 change it.
-    """
-    z, n = normal_quantile(q), jnp.maximum((weights > 0).astype(weights.dtype).sum(), 1)
+
+def hall_sheather(q: Scalar, n: Scalar) -> Scalar:
+    """Half the width of a window of probabilities around q, for n observations and the 95% level."""
+    z = normal_quantile(q)
     return (1.5 * 1.959964**2 * jnp.exp(-(z**2)) / (2 * math.pi) / (2 * z**2 + 1) / n) ** (1 / 3)

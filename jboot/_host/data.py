@@ -13,7 +13,7 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
 from jboot._inputs.containers import frame_columns, is_given_whole, is_pandas
 from jboot._inputs.data import Samples
-from jboot._inputs.loading import Loaded, kept_rows
+from jboot._inputs.loading import Loaded, kept_rows, member_with
 from jboot._inputs.text import NonNumeric, columns_of, is_non_numeric
 from jboot._inputs.untraced import for_numpy
 
@@ -49,7 +49,9 @@ def _with_column(frame: Any, name: Any, values: np.ndarray) -> Any:
 
 
 def with_column(data: Any, name: Any, values: Any) -> Any:
-    """A copy of a frame or a dict, with one column replaced."""
+    """A copy of a frame or a dict, with one column replaced; or of a tuple that holds one."""
+    if (place := member_with(data, name)) is not None:
+        return (*data[:place], with_column(data[place], name, values), *data[place + 1 :])
     if not isinstance(data, Mapping):
         return _with_column(data.copy(deep=False) if is_pandas(data) else data, name, values)
     return (collections.OrderedDict if isinstance(data, collections.OrderedDict) else dict)({**data, name: values})

@@ -92,7 +92,8 @@ class Host:
         if self.layout is None:
             raise TypeError(
                 "Under jit or vmap, or inside another function, a host estimator cannot be run to learn the "
-                "shape of its result. Pass an example of it: jboot.host(function, like=0.0)."
+                "shape of its result. Pass an example of it: jboot.host(function, like=0.0) for a number, "
+                "or like=np.ones(n) for a function that gives weights."
             )
         if self.frame and self.data is None:
             raise TypeError("frame=True needs the caller's frames, which only a host estimator given to jboot has.")

@@ -148,6 +148,9 @@ def host(
         errors: With "nan", an exception in a resample makes a failed replicate, and the warning quotes the first.
             One on the sample itself is always raised.
 
+    Returns:
+        A function to pass wherever jboot takes an estimator.
+
     Examples:
         >>> result = jboot.bootstrap(0, jboot.host(np.median), [1.0, 2.0, 3.0, 4.0, 20.0], 200)
         >>> float(result.estimate)

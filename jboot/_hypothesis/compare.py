@@ -146,7 +146,7 @@ def ranks(result: Result, level: float = 0.95, *, best: str = "largest", student
 
 @library_call
 def best(result: Result, level: float = 0.95, *, best: str = "largest", studentize: bool | str = "auto") -> PyTree:
-    """Booleans, shaped like the estimate, for the components that may be the best.
+    """Which components of a `result` may be the best: booleans, shaped like the estimate.
 
     This is the model confidence set of Hansen, Lunde and Nason (2011), with the range statistic: while the largest
     standardised difference among those that remain is significant, its loser is dropped.

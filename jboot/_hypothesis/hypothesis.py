@@ -3,16 +3,20 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jboot._core.numerics import count_components, count_rows, epsilon, ravel, safe_sqrt
+from jboot._core.alerts import warn
+from jboot._core.numerics import count_components, count_rows, epsilon, ravel, ravel_on_host, safe_sqrt
 from jboot._core.records import Record, static
-from jboot._core.tracing import library_call
+from jboot._core.tracing import is_concrete, library_call
 from jboot._core.types import Key, PyTree
 from jboot._driver.devices import replicated
 from jboot._driver.plan import as_execution
-from jboot._estimator.estimator import warn_of_nan
+from jboot._estimator.estimator import Estimator, warn_of_nan
 from jboot._estimator.statistic import as_estimator
 from jboot._inputs import options
+from jboot._inputs.data import Samples
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import load
 from jboot._reductions.components import ULPS_OF_A_TIE
@@ -22,13 +26,15 @@ from jboot._reductions.distribution import Distribution
 from jboot._reductions.pvalues import null_pvalue
 from jboot._run.preparation import screened_job
 from jboot._run.reports import cause_of_failures
+from jboot._run.run import Run
 from jboot._run.scores import guarding_draws
 from jboot._sampling.scheme import Scheme, check_scheme
 from jboot._tracing.alarms import COUNTED, alarmed
+from jboot._tracing.tasks import compiled
 
 
 class HypothesisTest(Record):
-    """The outcome of a test.
+    """The outcome of a permutation or bootstrap test: the statistic, its null distribution and the p-value.
 
     Attributes:
         statistic: On the data.
@@ -91,6 +97,22 @@ def conclude(
     )
 
 
+@compiled
+def _at_no_total(estimator: Estimator, samples: Samples) -> PyTree:
+    n = samples.sizes[0]
+    return estimator(samples, [jnp.pad(jnp.tile(jnp.array([1.0, -1.0]), n // 2), (0, n % 2))], jnp.int32(0))
+
+
+def _warn_if_normalised(run: Run, observed: PyTree) -> None:
+    """Signed weights add up to about 0, so a statistic that divides by their sum gives noise."""
+    at_zero = _at_no_total(run.estimator, run.samples) if run.estimator.statistic.vectorises else observed
+    if is_concrete(at_zero) and (np.isfinite(ravel_on_host(observed)) & ~np.isfinite(ravel_on_host(at_zero))).any():
+        warn(
+            "The statistic seems to divide by the sum of the weights, as those of jboot.stats do. Signed weights add "
+            "up to about 0, so the p-value means nothing. Divide by the number of rows instead: w @ x / len(x)."
+        )
+
+
 @library_call
 def bootstrap_test(
     key: Key,
@@ -112,11 +134,14 @@ def bootstrap_test(
         data: The observed data.
         null: A scheme that makes new data, such as `Parametric`, or `Wild` with the null model's fit; or
             `Multiplier`.
-        n_resamples: B.
+        n_resamples: How many resamples to draw.
         alternative: "greater", "less" or "two-sided": which values of the statistic are extreme.
         smooth: As for `Result.pvalue`.
         mesh: Devices over which to split the draws.
         progress: As for `bootstrap`.
+
+    Returns:
+        A `HypothesisTest`, with the statistic, its null distribution and the p-value.
 
     Examples:
         >>> null = jboot.schemes.Parametric(lambda key, x: jax.random.normal(key, x.shape))
@@ -136,6 +161,8 @@ def bootstrap_test(
     run = screened_job(seed, estimator, load(data), [null], n_resamples).assemble()
     observed, draws, run = replicated(run, execution.mesh).perform(n_resamples, execution)
     warn_of_nan(observed.value)
+    if null._is_only_a_null and is_concrete(observed.value):
+        _warn_if_normalised(run, observed.value)
     rounding = 0.0 if observed.size is None else ULPS_OF_A_TIE * epsilon() * ravel(observed.size)
     cause = cause_of_failures(run, observed.notes, draws)
     return conclude(

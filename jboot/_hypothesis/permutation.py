@@ -212,7 +212,7 @@ def permutation_test(
         key: A JAX key or an integer seed.
         statistic: A plain function of the data.
         data: A tuple of samples, or for "signs" one sample.
-        n_resamples: B.
+        n_resamples: How many resamples to draw.
         kind: "independent" shuffles rows between the samples, "pairings" shuffles the last member of the
             tuple against the others, "paired" shuffles each row's values among the samples, and "signs" flips
             the sign of each row.
@@ -223,6 +223,9 @@ def permutation_test(
         smooth: As for `Result.pvalue`.
         mesh: Devices over which to split the arrangements.
         progress: As for `bootstrap`.
+
+    Returns:
+        A `HypothesisTest`, with the statistic, its null distribution and the p-value.
 
     Examples:
         >>> difference = lambda samples: samples[0].mean() - samples[1].mean()

@@ -120,10 +120,13 @@ def f_test(
         key: A JAX key or an integer seed.
         data: The pair `(x, y)`.
         drop: The columns of x whose coefficients are zero under the null: numbers counted from 0, or a frame's names.
-        n_resamples: B. With G clusters and 2^G ≤ B, all the signs are enumerated.
+        n_resamples: How many resamples to draw. With G clusters and 2^G ≤ B, all the signs are enumerated.
         errors: "residual" uses the F statistic. "wild" uses Wald's, over the number of columns dropped,
             with the HC1 covariance.
         clusters: One label for each row. It implies "wild", with the CR1 covariance.
+
+    Returns:
+        A `HypothesisTest`, with the statistic, its null distribution and the p-value.
 
     Examples:
         >>> x = jboot.regression.add_intercept(np.arange(20.0))
@@ -188,6 +191,9 @@ def lr_test(key: Key, data: Any, drop: Any, n_resamples: int = 9999, *, family: 
 
     Responses are drawn from the model fitted without them. A separated draw counts with its limiting
     deviance: leaving such draws out would make the p-value too small. `drop` is as for `f_test`.
+
+    Returns:
+        A `HypothesisTest` from `n_resamples` draws. `data` is `(x, y)`, and `family` "binomial" or "poisson".
 
     Examples:
         >>> x = jboot.regression.add_intercept([0, 0, 0, 1, 1, 1])

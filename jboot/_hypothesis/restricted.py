@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +11,9 @@ from jax import Array
 from jboot._core.gathers import take, take_shared
 from jboot._core.tracing import is_concrete
 from jboot._core.types import Index, PyTree, Rows, Seed
-from jboot._inputs.containers import frame_columns
 from jboot._inputs.data import any_in_row
 from jboot._inputs.labels import check_length, encode
-from jboot._inputs.loading import Loaded, column_of
+from jboot._inputs.loading import Loaded
 from jboot._inputs.pairing import index_of
 from jboot._random.rows import argsort
 from jboot._random.shuffles import permutation
@@ -57,9 +55,7 @@ class Restriction(NamedTuple):
 
 def _codes(given: Any, name: str, loaded: Loaded) -> np.ndarray:
     if isinstance(given, str):
-        members = loaded.given[0] if isinstance(loaded.given[0], tuple) else loaded.given[:1]
-        frames = (x for x in members if given in ((x if isinstance(x, Mapping) else frame_columns(x)) or ()))
-        given = column_of(next(frames, members[0]), given, "data", name)
+        given = loaded.column(given, name)
     loaded.pairing({name: index_of(given)})
     check_length(codes := encode(given, name), loaded.samples.sizes[0], name)
     return codes

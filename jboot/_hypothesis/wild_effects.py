@@ -15,7 +15,7 @@ from jboot._built_in.absorbed import absorbed_columns, read_effects, refuse_abso
 from jboot._built_in.arguments import regression_pair
 from jboot._built_in.demeaning import demeaned
 from jboot._core.numerics import finite_or_zero
-from jboot._core.tracing import require_concrete
+from jboot._core.tracing import is_concrete, require_concrete
 from jboot._core.types import Index, Matrix, Vector
 from jboot._driver.driver import map_resamples
 from jboot._driver.plan import Execution
@@ -67,6 +67,8 @@ def absorbing(data: Any) -> tuple[tuple[Matrix, Vector], np.ndarray]:
     x, y = regression_pair(read_whole(centred, "data"))
     codes = np.stack([encode(own, "effects") for own in read_effects(data[2], len(y))])
     x, y, is_absorbed = _demeaned(codes := codes[np.argsort(-codes.max(axis=1))], x, y)
+    if is_concrete((x, y)) and not (np.isfinite(x).all() and np.isfinite(y).all()):
+        raise ValueError("The factors are so weakly connected that demeaning did not converge. Drop a factor.")
     refuse_absorbed(is_absorbed, data[0])
     return (x, y), codes
 

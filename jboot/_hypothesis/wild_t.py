@@ -31,7 +31,7 @@ from jboot._hypothesis.wild_refit import (
 from jboot._inputs import options
 from jboot._inputs.coefficients import as_contrast
 from jboot._inputs.keys import as_seed
-from jboot._inputs.loading import read_whole
+from jboot._inputs.loading import column_of, read_whole
 from jboot._inputs.offsets import without_offsets
 from jboot._inputs.pairing import index_of, indexes_in, warn_if_reordered
 from jboot._intervals.limits import Interval
@@ -215,11 +215,14 @@ def wild_test(
         data: The pair `(x, y)`, or `(x, y, effects)` to absorb fixed effects, with the result that dummies give.
         coefficient: A column of x, by its number from 0 or its name in a frame, or a vector R, to test R·β.
         n_resamples: B. Under Rademacher's law, with G clusters and 2^G ≤ B, all the signs are enumerated.
-        clusters: One label for each row. By default each row is a cluster.
+        clusters: One label for each row, or the name of a column of `x` or `effects`. By default each row is a cluster.
         null: The value under the null hypothesis.
         level: Of the interval. An end is infinite, with a warning, if no null on that side is rejected.
         law: Of the multipliers: "rademacher", "webb", "mammen" or "normal". "auto" is Webb's below 12 clusters,
             and else Rademacher's.
+
+    Returns:
+        A `CoefficientTest`, with the estimate, its standard error, the p-value and the interval.
 
     Examples:
         >>> x = jboot.regression.add_intercept(np.arange(48.0))
@@ -239,6 +242,7 @@ def wild_test(
     if len(x) <= x.shape[1] + n_effects:
         raise ValueError(f"The {n_effects:,} effects and the columns of x leave no residual. Absorb fewer effects.")
     contrast, origin = shifted.contrast(as_contrast(coefficient, data[0], x.shape[1]))
+    clusters = column_of(data, clusters, "data", "clusters") if isinstance(clusters, str) else clusters
     warn_if_reordered({"clusters": index_of(clusters)}, indexes_in(data, "data"))
     units = clustered_by(clusters, len(y))
     if law == "auto":

@@ -62,6 +62,14 @@ def abc_interval(estimator: Any, data: Any, level: float = 0.95) -> Interval:
     It takes exact derivatives in the weights, so the estimator must be weighted and smooth, and must accept
     slightly negative weights. It costs about as much as the jackknife.
 
+    Args:
+        estimator: `f(data, weights)`.
+        data: An array, a data frame or a pytree of them, with observations along axis 0.
+        level: The confidence level.
+
+    Returns:
+        The `Interval` `(low, high)`, each shaped like the estimate.
+
     Examples:
         >>> hours = [3, 5, 7, 18, 43, 85, 91, 98, 100, 130, 230, 487]
         >>> [round(float(end), 1) for end in jboot.abc_interval(jboot.stats.mean, hours)]

@@ -43,7 +43,7 @@ def differentiable(estimator: Any, data: Any, independent: bool, user: str) -> t
 
 @library_call
 def influence(estimator: Any, data: Any, *, independent: bool = False) -> PyTree:
-    """The empirical influence values L, from one backward pass for each component.
+    """How much each row moves a weighted `estimator` of the `data`: its empirical influence values L.
 
     L is n times the gradient in the weights, less its mean. For the mean, Lᵢ = xᵢ − x̄.
 

@@ -31,7 +31,7 @@ from jboot._sampling.design import Design
 
 
 class Jackknife(Record):
-    """What `jackknife` returns. Independent samples add their biases and their variances.
+    """The leave-one-out estimates from `jackknife`. Independent samples add their biases and their variances.
 
     Attributes:
         estimate: The estimator on the sample.
@@ -48,15 +48,15 @@ class Jackknife(Record):
     _marker: Any  # a scalar, which gains an axis under vmap
 
     def bias(self) -> PyTree:
-        """(n − 1)(mean of the replicates − estimate)."""
+        """The jackknife's estimate of the bias: (n − 1)(mean of the replicates − estimate)."""
         return self._checked(0, "the bias is noise", 5 * max(self._sizes))
 
     def variance(self) -> PyTree:
-        """(n − 1)/n times the replicates' sum of squares about their mean."""
+        """The jackknife's variance: (n − 1)/n times the replicates' sum of squares about their mean."""
         return self._checked(1, "the variance is too large", 2 * sum(self._sizes) ** 0.5)
 
     def std_error(self) -> PyTree:
-        """The square root of `variance`."""
+        """The jackknife's standard error, shaped like the estimate: the square root of `variance`."""
         return self._checked(2, "the standard error is too large", 2 * sum(self._sizes) ** 0.5)
 
     def _checked(self, which: int, spoiled: str, magnification: float) -> PyTree:
@@ -89,6 +89,14 @@ def jackknife(estimator: Any, data: Any, *, independent: bool = False) -> Jackkn
     """The estimator with each row left out in turn (Quenouille, Tukey). It costs n estimates.
 
     A weighted estimator gets a weight of 0 for that row. The variance is inconsistent for quantiles.
+
+    Args:
+        estimator: `f(data, weights)` or `f(data)`.
+        data: An array, a data frame or a pytree of them, with observations along axis 0.
+        independent: Whether `data` is a tuple of samples.
+
+    Returns:
+        A `Jackknife`, with the replicates, the bias and the standard error.
 
     Examples:
         >>> result = jboot.jackknife(jboot.stats.var, [1.0, 2.0, 6.0])

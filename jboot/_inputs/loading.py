@@ -91,7 +91,20 @@ def is_plain_array(leaf: Any) -> bool:
     return not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.extended)
 
 
+def member_with(given: Any, name: str) -> int | None:
+    """Of a tuple such as `(x, y, effects)`, the place of the last frame that has the column."""
+    members = enumerate(given if type(given) is tuple else ())
+    return max(
+        (i for i, x in members if name in ((x if isinstance(x, Mapping) else frame_columns(x)) or ())), default=None
+    )
+
+
 def column_of(given: Any, name: str, label: str, user: str) -> Any:
+    if member_with(given, name) is not None:
+        each = [column_of(x, name, label, user) for x in given if member_with((x,), name) is not None]
+        if len(each) > 1:
+            raise ValueError(f"{user} names the column {name!r}, but {len(each)} members of {label} have one. Pass it.")
+        return each[0]
     if is_pandas(given) and name in getattr(given, "columns", ()) and given[name].ndim == 1:
         return given[name]  # without the cost of all the other columns
     columns: Any = given if isinstance(given, Mapping) else frame_columns(given, label)

@@ -35,7 +35,7 @@ _ERROR_SIZE = 50_000  # past this many replicates, the error is found at this si
 
 
 class Interval(NamedTuple):
-    """Two limits, each shaped like the estimate.
+    """The limits `(low, high)` of an interval or a band, each shaped like the estimate.
 
     Examples:
         >>> low, high = jboot.from_replicates(50.0, np.arange(101.0)).interval(0.5)

@@ -99,7 +99,7 @@ def _or_nan(values: Array, counted: Array) -> Array:
 
 
 class Ensemble(Record):
-    """What `bag` returns. Members whose fit failed are left out of every prediction.
+    """The models that `bag` fitted, one to a resample. Those whose fit failed are left out of every prediction.
 
     Examples:
         >>> ensemble = jboot.learn.bag(0, jboot.stats.mean, lambda mean, x: mean + x, [1.0, 2.0, 6.0], 50)
@@ -177,7 +177,7 @@ class Ensemble(Record):
         return values, counted
 
     def predict(self, x: Any, aggregate: str | None = "mean") -> Array:
-        """The members' "mean", "median" or majority "vote", in which a tie goes to the least label.
+        """The predictions for `x`, joined by `aggregate`: "mean", "median" or "vote" (ties go to the least label).
 
         With None, each member's prediction, on a first axis. That of a member whose fit failed is NaN.
         """
@@ -209,7 +209,7 @@ class Ensemble(Record):
         return limits
 
     def out_of_bag(self, x: Any, aggregate: str = "mean") -> Array:
-        """For the training rows' `x`: each row's prediction, as a float, by the members that omit it."""
+        """For each training row in `x`, the `aggregate` prediction of the members that omit it, as a float."""
         return self._pooled(x, aggregate, out_of_bag=True)
 
 
@@ -222,6 +222,9 @@ def bag(
     `fit(data, weights)` gives parameters, and `predict(params, x)` an array. The parameters may be any pytree,
     such as an Equinox or a Flax module. The draws are those of `jboot.weights`. A `fit(data, weights, key)`
     gets a key for each member, for its initial values or its dropout.
+
+    Returns:
+        An `Ensemble` of `n_resamples` members.
 
     Examples:
         >>> x = jboot.regression.add_intercept(np.arange(20.0))

@@ -26,7 +26,15 @@ def _supremum(function_class: FunctionClass, sampler: Sampler, seed: Seed, b: In
 def global_penalty(
     key: Key, function_class: FunctionClass, n_resamples: int = 1000, *, scheme: Scheme | None = None
 ) -> Scalar:
-    """E sup (1/n) Σ (1 − Vᵢ) cᵢ(f) / sd(V₁), for a scheme's raw weights V of mean 1; `Rademacher` by default.
+    """How far resampling can move the risk of any function in a class: a penalty for its complexity.
+
+    It is E sup (1/n) Σ (1 − Vᵢ) cᵢ(f) / sd(V₁), for a scheme's raw weights V of mean 1.
+
+    Args:
+        key: A JAX key or an integer seed.
+        function_class: From `finite_class`, `linear_class`, `kernel_class` or `parametric_class`.
+        n_resamples: How many resamples to draw.
+        scheme: One that draws exchangeable weights; `Rademacher()` by default.
 
     Examples:
         >>> ball = jboot.learn.linear_class(np.eye(100))
@@ -48,7 +56,14 @@ def global_penalty(
 
 
 def rademacher_complexity(key: Key, function_class: FunctionClass, n_resamples: int = 1000) -> Scalar:
-    """E sup (1/n) Σ εᵢ cᵢ(f) over random signs ε, with no absolute value and no factor of 2.
+    """The empirical Rademacher complexity of a class of functions: how well it can match random signs.
+
+    It is E sup (1/n) Σ εᵢ cᵢ(f) over random signs ε, with no absolute value and no factor of 2.
+
+    Args:
+        key: A JAX key or an integer seed.
+        function_class: From `finite_class`, `linear_class`, `kernel_class` or `parametric_class`.
+        n_resamples: How many vectors of signs to draw.
 
     Examples:
         >>> float(jboot.learn.rademacher_complexity(0, jboot.learn.linear_class(np.eye(16))))

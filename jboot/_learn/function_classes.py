@@ -56,7 +56,9 @@ def _radius(radius: Any) -> Any:
 
 
 def finite_class(losses: Any, *, temperature: Any = None) -> FunctionClass:
-    """K functions, given by their losses, of shape (n, K). A `temperature` softens the maximum to a logsumexp.
+    """A class of K functions, for the complexity penalties, given by their `losses`, of shape (n, K).
+
+    A `temperature` softens the maximum over them to a logsumexp.
 
     Examples:
         >>> opposites = jboot.learn.finite_class([[1.0, -1.0], [0.0, 0.0]])
@@ -68,7 +70,7 @@ def finite_class(losses: Any, *, temperature: Any = None) -> FunctionClass:
 
 
 def linear_class(x: Any, *, radius: Any = 1.0, norm: float = 2) -> FunctionClass:
-    """The functions x ↦ xβ whose coefficients have a `norm` (1, 2 or inf) of at most `radius`.
+    """The class of functions x ↦ xβ, for the complexity penalties, with a `norm` (1, 2 or inf) of β at most `radius`.
 
     Examples:
         >>> float(jboot.learn.rademacher_complexity(0, jboot.learn.linear_class(np.eye(4), radius=2.0)))
@@ -80,7 +82,7 @@ def linear_class(x: Any, *, radius: Any = 1.0, norm: float = 2) -> FunctionClass
 
 
 def kernel_class(gram: Any, *, radius: Any = 1.0) -> FunctionClass:
-    """The ball of `radius` in the function space of a kernel, given by its Gram matrix.
+    """A class of functions, for the penalties: the ball of `radius` in the space of a kernel's `gram` matrix.
 
     Examples:
         >>> float(jboot.learn.rademacher_complexity(0, jboot.learn.kernel_class(np.eye(4))))

@@ -34,7 +34,7 @@ from jboot._tracing.tasks import Task
 
 
 class Validation(Record):
-    """What `validate` returns. Each field is shaped like the metric's value.
+    """A metric before and after `validate` takes off its optimism. Each field is shaped like the metric's value.
 
     Attributes:
         apparent: The metric of the model that was fitted to all rows, on those rows.
@@ -87,7 +87,7 @@ def validate(
             `jboot.host` function, so any scikit-learn model serves.
         metric: `metric((y, predictions), weights)`, any weighted estimator.
         data: The pair `(x, y)`.
-        n_resamples: B.
+        n_resamples: How many resamples to draw.
         scheme: One that draws weights; `Efron()` by default.
 
     Returns:

@@ -106,7 +106,7 @@ def parametric_class(
     project: Callable[[Any], Any] | None = None,
     steps: int = 200,
 ) -> FunctionClass:
-    """Any JAX model, searched by projected gradient ascent. The best value found is a lower bound.
+    """The class of a JAX model's functions, searched by projected gradient ascent, so that a penalty is a lower bound.
 
     Its gradient holds the best parameters fixed, so none reaches what `project` closes over. The default
     search takes steps of one size in every direction, so give the parameters similar scales.

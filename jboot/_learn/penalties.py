@@ -44,14 +44,16 @@ def resampling_penalty(
     scheme: Scheme | None = None,
     scaling: str = "unbiased",
 ) -> Scalar:
-    """C² E[Risk(f_W) − Risk_W(f_W)]: what to add to the training error (Efron 1983, Arlot 2009).
+    """What to add to a model's training error to estimate its error on new data (Efron 1983, Arlot 2009).
+
+    It is C² E[Risk(f_W) − Risk_W(f_W)], with f_W the model fitted under the weights W, and C the scheme's scale.
 
     Args:
         key: A JAX key or an integer seed. The draws are those of `jboot.weights`.
         fit: `fit(data, weights)` gives the parameters.
         loss: `loss(params, data)` gives one loss for each row.
         data: An array, a data frame or a pytree of them.
-        n_resamples: B.
+        n_resamples: How many resamples to draw.
         scheme: Any scheme that draws weights; `Efron()` by default.
         scaling: As for `bootstrap`. With "unbiased", the mean's penalty is 2s²/n under every scheme.
 
@@ -69,7 +71,7 @@ def resampling_penalty(
 
 
 class Selection(Record):
-    """What `select` returns.
+    """The model that `select` chose, and each candidate's scores.
 
     Attributes:
         best: The name of the model with the least criterion.
@@ -102,6 +104,9 @@ def select(
     """Chooses the model with the least risk + `overpenalize` × penalty. All get the same draws.
 
     `models` maps each name to a pair `(fit, loss)`. A factor of about 1.25 often helps in small samples.
+
+    Returns:
+        A `Selection`. The other arguments are as for `resampling_penalty`.
 
     Examples:
         >>> squared = lambda centre, x: (x - centre) ** 2
@@ -137,7 +142,7 @@ def select(
 
 @library_call
 def mallows_cp(residuals: Any, n_params: Any, noise_variance: Any) -> Scalar:
-    """mean(residuals²) + 2 × n_params × noise_variance / n. It assumes that the noise is even.
+    """Mallows' prediction error, for even noise: mean(`residuals`²) + 2 × `n_params` × `noise_variance` / n.
 
     Examples:
         >>> float(jboot.learn.mallows_cp([1.0, -1.0, 1.0, -1.0], 2, 0.5))

@@ -34,7 +34,7 @@ from jboot._tracing.tasks import Task, compiled
 
 
 class BootstrapError(Record):
-    """What `bootstrap_error` returns.
+    """The estimates of a model's prediction error from `bootstrap_error`.
 
     Attributes:
         apparent: The training error.
@@ -98,6 +98,16 @@ def _combine(
 @library_call
 def bootstrap_error(key: Key, fit: Any, loss: Any, data: Any, n_resamples: int = 200) -> BootstrapError:
     """The bootstrap's estimates of prediction error, from the draws of `jboot.weights`.
+
+    Args:
+        key: A JAX key or an integer seed.
+        fit: `fit(data, weights)` gives the parameters.
+        loss: `loss(params, data)` gives one loss for each row.
+        data: An array, a data frame or a pytree of them, with observations along axis 0.
+        n_resamples: How many resamples to draw.
+
+    Returns:
+        A `BootstrapError`.
 
     Examples:
         >>> data = (jboot.regression.add_intercept(np.arange(30.0)), np.sin(np.arange(30.0)))

@@ -23,7 +23,7 @@ from jboot._tracing.tasks import Task, compiled
 
 
 class CrossValidation(Record):
-    """What `cross_validate` returns.
+    """The estimates of a model's prediction error from `cross_validate`.
 
     Attributes:
         error: The mean, over rows, of the held-out loss.
@@ -76,9 +76,17 @@ def _pool(apparent: Scalar, folds: Rows, errors: Vector, risks: Vector) -> Cross
 
 @library_call
 def cross_validate(key: Key, fit: Any, loss: Any, data: Any, folds: Any = 10) -> CrossValidation:
-    """Cross-validation, in which a held-out row has weight 0 and the others 1.
+    """Estimates prediction error by cross-validation, in which a held-out row has weight 0 and the others 1.
 
-    `folds` is a number of random folds, "loo" to leave out one row at a time, or one label for each row.
+    Args:
+        key: A JAX key or an integer seed.
+        fit: `fit(data, weights)` gives the parameters.
+        loss: `loss(params, data)` gives one loss for each row.
+        data: An array, a data frame or a pytree of them, with observations along axis 0.
+        folds: A number of random folds, "loo" to leave out one row at a time, or one label for each row.
+
+    Returns:
+        A `CrossValidation`.
 
     Examples:
         >>> squared = lambda mean, x: (x - mean) ** 2
@@ -108,6 +116,14 @@ def _held_out(model: Model, data: PyTree, seed: Seed, b: Index, *, n: int, n_tes
 @library_call
 def holdout(key: Key, fit: Any, loss: Any, data: Any, *, test_fraction: float = 0.25, n_repeats: int = 1) -> Scalar:
     """The mean loss on a random part of the rows, which the fit gets with weight 0, over `n_repeats` splits.
+
+    Args:
+        key: A JAX key or an integer seed.
+        fit: `fit(data, weights)` gives the parameters.
+        loss: `loss(params, data)` gives one loss for each row.
+        data: An array, a data frame or a pytree of them, with observations along axis 0.
+        test_fraction: The share of the rows to hold out.
+        n_repeats: How many splits to average over.
 
     Examples:
         >>> squared = lambda mean, x: (x - mean) ** 2

@@ -4,6 +4,7 @@ The column carries each row's number through the resample. The k-th time that a 
 """
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,14 +14,14 @@ import numpy as np
 
 from jboot._core.alerts import warn
 from jboot._core.namespace import namespace
-from jboot._core.numerics import epsilon, ravel_on_host
+from jboot._core.numerics import epsilon
 from jboot._core.tracing import is_eager
 from jboot._core.types import PyTree
 from jboot._driver.plan import Execution
 from jboot._estimator.estimator import Estimator
 from jboot._host.data import with_column
 from jboot._inputs.labels import encode
-from jboot._inputs.loading import Loaded
+from jboot._inputs.loading import Loaded, member_with
 from jboot._inputs.text import is_non_numeric
 from jboot._run.preparation import Job
 from jboot._sampling.scheme import Scheme
@@ -47,15 +48,16 @@ class _Numbering:
     def __call__(self, data: Any, *arguments: Any, **keywords: Any) -> Any:
         parts = list(data) if self._independent else [data]
         for i, (name, codes) in self._columns.items():
-            rows = parts[i][name] if isinstance(parts[i][name], jax.Array) else np.asarray(parts[i][name])
+            rows = (parts[i] if (place := member_with(parts[i], name)) is None else parts[i][place])[name]
+            rows = rows if isinstance(rows, jax.Array) else np.asarray(rows)
             parts[i] = with_column(parts[i], name, _copy_numbers(rows, codes))
         return self.__wrapped__(tuple(parts) if self._independent else parts[0], *arguments, **keywords)
 
 
-def numbering_copies(
-    estimator: Estimator, loaded: Loaded, schemes: Sequence[Scheme], asked: bool | None = True
-) -> tuple[Estimator, Loaded, Sequence[Scheme]]:
-    """For the schemes whose `relabel` is `asked`."""
+def carrying_rows(
+    loaded: Loaded, schemes: Sequence[Scheme], asked: bool | None = True
+) -> tuple[Callable[[Any], Any] | None, Loaded, Sequence[Scheme]]:
+    """For the schemes whose `relabel` is `asked`. The first value wraps a function of a resample, if any is."""
     columns, given, originals, own = {}, list(loaded.given), list(loaded.originals), list(schemes)
     for i, scheme in enumerate(schemes):
         if (copies := scheme._copies()) is not None and copies[1] is asked:
@@ -64,13 +66,27 @@ def numbering_copies(
             originals[i] = with_column(originals[i], name, rows)
             given[i] = originals[i] if isinstance(given[i], np.ndarray) else with_column(given[i], name, rows)
     if not columns:
-        return estimator, loaded, schemes
-    statistic = estimator.statistic.around(lambda f: _Numbering(f, columns, loaded.samples.independent))
-    return estimator.with_statistic(statistic), dataclasses.replace(loaded, given=tuple(given)).holding(originals), own
+        return None, loaded, schemes
+    wrap = functools.partial(_Numbering, columns=columns, independent=loaded.samples.independent)
+    return wrap, dataclasses.replace(loaded, given=tuple(given)).holding(originals), own
 
 
-def _differ(first: PyTree, second: PyTree) -> bool:
-    return not np.allclose(ravel_on_host(first), ravel_on_host(second), rtol=1000 * epsilon(), atol=0, equal_nan=True)
+def numbering_copies(
+    estimator: Estimator, loaded: Loaded, schemes: Sequence[Scheme], asked: bool | None
+) -> tuple[Estimator, Loaded, Sequence[Scheme]]:
+    wrap, loaded, schemes = carrying_rows(loaded, schemes, asked)
+    return estimator if wrap is None else estimator.with_statistic(estimator.statistic.around(wrap)), loaded, schemes
+
+
+def _differ(first: PyTree, second: PyTree, replicates: PyTree) -> bool:
+    """By more than rounding. A value that is large beside the replicates' spread is allowed less of it."""
+
+    def differs(one: Any, other: Any, own: Any) -> bool:
+        spread, ulp = np.nanstd(np.asarray(own, float), axis=0), epsilon() * abs(np.asarray(other, float))
+        slack = np.nan_to_num(np.clip(np.nan_to_num(spread) / 100, 16 * ulp, 1000 * ulp), posinf=0)
+        return not np.isclose(one, other, 0, slack, equal_nan=True).all()
+
+    return any(jax.tree.leaves(jax.tree.map(differs, first, second, replicates)))
 
 
 def warn_if_copies_merge(job: Job, numbered: Callable[[], Job], estimate: PyTree, replicates: PyTree) -> None:
@@ -82,26 +98,26 @@ def warn_if_copies_merge(job: Job, numbered: Callable[[], Job], estimate: PyTree
             run = numbered().assemble()
             count = min(job.n_resamples, 1 if run.n_units >= _FEW_CLUSTERS else 4)
             own, others, _ = run.perform(count, Execution(progress=False))
-        merges = _differ(others, jax.tree.map(lambda x: np.asarray(x)[:count], replicates))
-        merges = merges and not _differ(own.value, estimate)
+            first = jax.tree.map(lambda x: np.asarray(x)[:count], replicates)
+            merges = _differ(others, first, replicates) and not _differ(own.value, estimate, replicates)
     except Exception:  # it needs the ids as they are
         return
     if merges:
         warn(
-            f"The estimator groups by {names[0]!r}, and so merges the copies of a cluster that is drawn twice, which "
-            "makes the replicates wrong. Pass relabel=True to Clustered to number the copies, or False if you mean it."
+            f"The estimator groups by {names[0][0]!r}, and so merges the copies of a cluster that is drawn twice, "
+            f"which makes the replicates wrong. {names[0][1]}"
         )
 
 
-def _unsettled(job: Job) -> list[str]:
-    """The columns of ids that are read, and of which the user has said nothing."""
+def _unsettled(job: Job) -> list[tuple[str, str]]:
+    """The columns of ids that are read, and of which the user has said nothing; each with the cure."""
     names, first = [], 0
     for scheme, part in zip(job.schemes, job.loaded.samples.parts, strict=True):
         paths = [path for path, _ in jax.tree.leaves_with_path(part, is_leaf=is_non_numeric)]
         name, asked = scheme._copies() or ("", False)
         if asked is None and any(
-            getattr(p[0], "key", None) == name and job.is_read(j) for j, p in enumerate(paths, first)
+            any(getattr(x, "key", None) == name for x in p[:2]) and job.is_read(j) for j, p in enumerate(paths, first)
         ):
-            names.append(name)
+            names.append((name, scheme._cure_for_copies))
         first += len(paths)
     return names

@@ -70,6 +70,7 @@ class Scheme(Record):
     _makes_data: ClassVar[bool] = False
     _is_only_a_null: ClassVar[bool] = False
     _replaces_sample_weight: ClassVar[bool] = False
+    _cure_for_copies: ClassVar[str] = "Pass relabel=True to Clustered to number the copies, or False if you mean it."
     _indexes: ClassVar[Indexes] = {}
     _is_uniform: ClassVar[bool] = False  # Efron's draws on the whole sample, or in each group of `by`
 

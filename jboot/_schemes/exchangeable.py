@@ -121,7 +121,7 @@ def _counts_of_m(draw: Draw, *, n: int, m: int) -> Weights:
 
 
 class MOutOfN(_OfSize):
-    """m rows drawn with replacement. It mends the bootstrap of extremes, if m is much less than n.
+    """The m-out-of-n bootstrap: m rows drawn with replacement. It mends that of extremes, if m is much less than n.
 
     Args:
         m: A count, or a fraction of n.
@@ -151,7 +151,7 @@ def _without_replacement(draw: Draw, *, n: int, m: int) -> Rows:
 
 
 class Subsample(_OfSize):
-    """m distinct rows: subsampling, or a random hold-out.
+    """Subsampling, or a random hold-out: m distinct rows.
 
     Args:
         m: A count below n, or a fraction of n.

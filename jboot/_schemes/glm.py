@@ -22,7 +22,7 @@ from jboot._tracing.tasks import Task
 
 
 class Glm(NewResponse):
-    """A new y from a logistic or Poisson model.
+    """The parametric bootstrap of a logistic or Poisson regression: a new y from the fitted model.
 
     Args:
         family: "binomial" or "poisson".

@@ -191,7 +191,7 @@ class Bayesian(_Additive):
 
 
 class Bernoulli(ExchangeableScheme):
-    """Each row is kept with probability `p`.
+    """A scheme that keeps each row with probability `p`.
 
     Examples:
         >>> round(jboot.schemes.Bernoulli(0.2).weight_variance(10), 4)

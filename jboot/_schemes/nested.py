@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -96,6 +96,9 @@ class Nested(Scheme):
         [0.0, 2.0, 4.0]
     """
 
+    _cure_for_copies: ClassVar[str] = (
+        "Write it as f(data, weights), or resample the outermost clusters alone, with Clustered(..., relabel=True)."
+    )
     rows: bool = static()
     _levels: tuple[Labels | ColumnName, ...]
 
@@ -105,6 +108,12 @@ class Nested(Scheme):
         named = {f"labels[{i}]": x for i, x in enumerate(labels)}
         self._set(rows=options.flag("rows", rows), _levels=tuple(as_labels(x, name) for name, x in named.items()))
         self._noting(**named)
+
+    def _copies(self) -> tuple[str, bool | None] | None:
+        return (str(self._levels[0]), None) if isinstance(self._levels[0], ColumnName) else None
+
+    def _with_labels(self, codes: np.ndarray) -> Scheme:
+        return self._replace(_levels=(Labels(codes), *self._levels[1:]))
 
     def _prepare(self, observed: Observed) -> Sampler:
         n, each = observed.n, [observed.labels(x, "Nested", f"labels[{i}]") for i, x in enumerate(self._levels)]

@@ -61,6 +61,7 @@ class Replicates(Scheme):
 
     The estimator gets each column as it is, and `sample_weight` on the sample. Their number R replaces
     `n_resamples`. The variance is Σ f (t* − t)², about the estimate, and the default interval is Student's.
+    Unless they are a bootstrap's, the bias is taken about the estimator at the columns' mean.
 
     Args:
         weights: A matrix with a column for each replicate, or a list of the names of the data's columns. They are

@@ -32,7 +32,7 @@ def modified(residuals: Vector, leverage: Vector) -> Vector:
 
 
 class Residual(NewResponse):
-    """y* = fitted + residuals drawn with replacement, for errors that all have one law.
+    """The residual bootstrap of a regression: y* = fitted + residuals drawn with replacement, for errors of one law.
 
     Args:
         fitted: Fitted values from any model, or a function of the data that gives them. By default,
@@ -73,7 +73,7 @@ class Residual(NewResponse):
 
 
 class Wild(NewResponse):
-    """y* = fitted + v e / √(1 − h), with a random v of mean 0 and variance 1: for errors of uneven spread.
+    """The wild bootstrap, for errors of uneven spread: y* = fitted + v e / √(1 − h), with v of mean 0 and variance 1.
 
     Args:
         fitted: As for `Residual`.

@@ -74,7 +74,10 @@ class NewResponse(Scheme):
 
     def _response(self, data: PyTree) -> Vector:
         if not is_pair(data):
-            raise TypeError(f"{type(self).__name__} needs data as the pair (x, y), but got {options.describe(data)}.")
+            raise TypeError(
+                f"{type(self).__name__} needs data as the pair (x, y), but got {options.describe(data)}. With absorbed "
+                "effects, use regression.wild_test, or put the factor in the formula as C(factor)."
+            )
         refuse_non_numeric(data[1])
         return as_vector(data[1], "y")
 

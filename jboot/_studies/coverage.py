@@ -35,7 +35,7 @@ from jboot._tracing.tasks import Task, by_shape
 
 
 class Coverage(Record):
-    """How one method did in a study. Each field is shaped like the estimate.
+    """How often one method's intervals held the truth in `coverage`. Each field is shaped like the estimate.
 
     Attributes:
         coverage: The share of runs whose interval held the truth. A run with no interval is a miss.

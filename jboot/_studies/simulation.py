@@ -38,9 +38,17 @@ def simulate(
     mesh: jax.sharding.Mesh | None = None,
     progress: bool | None = None,
 ) -> PyTree:
-    """Stacks `experiment(key)` on axis 0, for `n_runs` independent keys.
+    """Runs `experiment(key)` for `n_runs` independent keys, and stacks the results on axis 0.
 
     Unlike `vmap`, it keeps memory flat, even where the experiment runs a bootstrap of its own.
+
+    Args:
+        key: A JAX key or an integer seed.
+        experiment: A JAX function of a key, which returns a pytree of arrays.
+        n_runs: How many times to run it.
+        batch_size: The most runs at work on a device at once.
+        mesh: Devices over which to split the runs.
+        progress: Whether to show a bar.
 
     Examples:
         >>> largest = jboot.simulate(0, lambda key: jax.random.uniform(key, (9,)).max(), 10_000)

@@ -69,7 +69,7 @@ class Study(Tabular):
         return Table(title, [*map(printable, grid), "name", "mean", "mc_error", *counts], rows, notes)
 
     def plot(self, x: str | None = None) -> Any:
-        """A matplotlib figure of the means, with bars of two Monte Carlo errors, against one name of the grid.
+        """A matplotlib figure of the means, with bars of two Monte Carlo errors, against the name `x` of the grid.
 
         By default that is the first name that varies. Each component has a panel, and the other names make the lines.
         """

@@ -1,6 +1,7 @@
 """A traced program as a flat list of steps, which can be rewritten and run again.
 
-JAX promises no compatibility for its jaxprs. This file is the one that knows how they are laid out.
+JAX promises no compatibility for its jaxprs. Their equations are taken apart here alone; the rest of the
+package works on steps, though it reads some primitives' parameters and passes whole jaxprs around.
 """
 
 import dataclasses

@@ -129,3 +129,15 @@ def test_matrix_keeps_a_frames_order():
     x = FRAME[["b", "a"]]
     close(jboot.bootstrap(0, lambda x, w: w @ regression.matrix(x), x, 2).estimate, x.sum())
     assert regression.matrix(values := x.to_numpy()) is values
+
+
+def test_clusters_may_name_a_column_of_the_effects():
+    data = regression.design("y ~ a + b | firm", FRAME)
+    named, given = (
+        jboot.bootstrap(0, regression.ols, data, 9, scheme=schemes.Clustered(x)) for x in ("firm", data[2]["firm"])
+    )
+    close(named.replicates, given.replicates)
+    named, given = (regression.wild_test(0, data, "a", 19, clusters=x) for x in ("firm", data[2]["firm"]))
+    close(named.std_error, given.std_error)
+    with pytest.raises(ValueError, match="2 members"):
+        jboot.bootstrap(0, lambda d, w: w @ d[0]["a"], (FRAME, FRAME), scheme=schemes.Clustered("firm"))

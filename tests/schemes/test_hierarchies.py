@@ -93,3 +93,20 @@ def test_multipliers_serve_only_as_a_null(x32):
     assert_lowers_for_accelerators(lambda x: test(x).pvalue, jnp.ones(12))
     with pytest.raises(ValueError, match="bootstrap_test"):
         jboot.weights(0, 5, 5, scheme=schemes.Multiplier())
+
+
+@pytest.mark.parametrize("scheme", [schemes.Clustered("id"), schemes.Nested("id")], ids=repr)
+def test_merged_copies_are_noticed_beside_a_large_estimate(scheme, x32):
+    by_id = jboot.host(lambda d: d.groupby("id").y.max().mean(), frame=True)
+    with pytest.warns(jboot.BootstrapWarning, match="merges the copies"):
+        jboot.bootstrap(0, by_id, pd.DataFrame({"id": IDS, "y": Y + 10_000}), 9, scheme=scheme)
+
+
+def test_resamples_number_the_copies_in_a_member_of_a_tuple():
+    _, drawn = jboot.resamples(0, (Y, {"id": IDS}), 5, scheme=schemes.Clustered("id", relabel=True))
+    close(np.sort(drawn["id"], axis=1), np.tile(np.arange(12) // 3, (5, 1)))
+
+
+def test_multipliers_warn_of_a_statistic_that_divides_by_their_sum():
+    with pytest.warns(jboot.BootstrapWarning, match="sum of the weights"):
+        jboot.bootstrap_test(0, stats.mean, Y[:11], schemes.Multiplier(), 9)

@@ -149,3 +149,18 @@ def test_they_lower_for_accelerators(x32):
     arguments = jnp.asarray(FRAME.y.to_numpy()), jnp.asarray(COLUMNS)
     close(jax.jit(error)(*arguments), 0.0939410109803, rtol=1e-4)
     assert_lowers_for_accelerators(error, *arguments)
+
+
+def test_a_linear_estimator_has_no_bias_under_weights_that_are_not_balanced():
+    paired = np.where(ROW[:, None] // 2 == np.arange(12), 2.0 * (ROW[:, None] % 2), 1)
+    scheme = schemes.Replicates(paired, kind="jk1", factor=1)
+    close(jboot.bootstrap(0, stats.total, ROW % 2, scheme=scheme).bias(), 0, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("column", "levels"),
+    [([36061000100, 36061000200, 36047000100], [36061000100, 36047000100]), (pd.cut([1, 2, 8], [0, 5, 10]), [0, 1])],
+)
+def test_rake_refuses_levels_that_it_cannot_match(column, levels, x32):
+    with pytest.raises((TypeError, ValueError), match="to text"):
+        jboot.rake({"c": dict.fromkeys(levels, 10)})(pd.DataFrame({"c": column}))
