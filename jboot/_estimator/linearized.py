@@ -21,8 +21,14 @@ from jboot._inputs.containers import as_arrays
 from jboot._inputs.data import Samples
 from jboot._inputs.loading import Loaded
 from jboot._inputs.precision import narrow
+from jboot._tracing.findings import Note, noted
 
 _AT_ONCE = 64  # backward passes
+_FAR_FROM_ONES = Note(
+    0,
+    "Inside another function, linearized expands about weights of 1, but on this sample it was given others, so the "
+    "result is wrong. Apply jboot.linearized last, to the whole estimator, and give that to bootstrap.",
+)
 
 
 class _LinearStatistic(Statistic):
@@ -64,7 +70,8 @@ class Linearized:
         statistic.inspection(samples)
         each = zip(weights if independent else [weights], samples.sizes, strict=True)
         # Its program is no built-in's, so these carry no promise.
-        return statistic(samples, [jnp.asarray(checked_weights(*pair)) + 0 for pair in each])
+        own = [jnp.asarray(checked_weights(*pair)) + 0 for pair in each]
+        return noted(statistic(samples, own), _FAR_FROM_ONES, lambda: jnp.stack([(w != 1).any() for w in own]).any())
 
 
 @as_statistic.register
@@ -77,7 +84,7 @@ def linearized(estimator: Callable[..., Any]) -> Callable[..., Any]:
 
     It fits once and takes one backward pass for each component, and a resample then costs one matrix product. Its
     bias is 0 by construction, and it shows none of the estimator's curvature. Give it to `bootstrap` itself: inside
-    another function it cannot see `sample_weight`, and expands about weights of 1.
+    another function it cannot see `sample_weight`, so it expands about weights of 1, and warns if that is wrong.
 
     Args:
         estimator: `f(data, weights)`, which JAX can differentiate in its weights.

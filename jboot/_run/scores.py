@@ -22,6 +22,9 @@ _NO_SCORE = (
     "this gradient leaves that out, so it is wrong. Give Parametric a log_prob, which Glm has if its errors are "
     "'parametric', and differentiate bias, variance, std_error, mse or covariance."
 )
+_FIRST_ORDER = (
+    "log_prob corrects first derivatives only, so this second derivative is wrong. Take differences of the gradient."
+)
 
 
 def _discrete_leaves(run: Run) -> list[bool]:
@@ -64,7 +67,10 @@ def _change_in(values: Column) -> Column:
     return jnp.zeros_like(values)
 
 
-_change_in.defjvp(lambda primals, tangents: (_change_in(*primals), tangents[0]))
+@_change_in.defjvp
+def _change_in_jvp(primals: Any, tangents: Any) -> tuple[Column, Column]:
+    """The tangent is itself differentiated only for a second derivative."""
+    return _change_in(*primals), tangents[0] * alarmed(jnp.ones((), tangents[0].dtype), primals[0].sum(), _FIRST_ORDER)
 
 
 def scores(run: Run, count: int, execution: Execution) -> Column:

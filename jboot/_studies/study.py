@@ -99,6 +99,18 @@ class _Progress:
         self._saved_at, self._is_saved = time.monotonic(), True
 
 
+def _gives_again(runs: _Runs, tally: Tally) -> bool:
+    """A rare event leaves the first runs blank, so it must also first happen when it did."""
+    if not tally.began_with(values := runs.after(0, max(tally.n_checked, runs.size))):
+        return False
+    if (end := tally.runs_until_varied()) <= tally.n_checked:
+        return True
+    again = Tally.before(values).extended(values, end, None)
+    while again.n_runs < end:
+        again = again.extended(runs.after(again.n_runs), end, None)
+    return again.runs_until_varied() == end
+
+
 def _continued(fresh: Contents, file: Checkpoint | None, grid: Grid, runs_of: Callable[[Cell], _Runs]) -> Contents:
     """What the file holds, once its first runs have come out the same again."""
     if file is None or (stored := file.read()) is None:
@@ -119,8 +131,8 @@ def _continued(fresh: Contents, file: Checkpoint | None, grid: Grid, runs_of: Ca
     for cell in asked or itertools.islice(filter(None, others), 1):
         with _naming(cell):
             runs, tally = runs_of(cell), stored.cells[identity(cell.labels)][1]
-            first = runs.after(0, max(tally.n_checked, runs.size))
-        if outline_of(runs.shapes) != stored.outline or not tally.began_with(first):
+            is_same = outline_of(runs.shapes) == stored.outline and _gives_again(runs, tally)
+        if not is_same:
             refuse(f"the first runs {'of ' * bool(cell.labels)}{title_of(cell.labels)} now give other results")
     return stored
 

@@ -66,8 +66,14 @@ class Tally(NamedTuple):
 
     def look(self) -> Look:
         varied = self.squares > 0
-        errors = np.where(varied, np.nan_to_num(self.mc_error, nan=np.inf, posinf=np.inf), 0)
+        with np.errstate(divide="ignore"):  # failed runs are no evidence that a component never varies
+            unseen = np.where(self.n_failed > 0, 3 / (self.n_runs - self.n_failed), 0)
+        errors = np.where(varied, np.nan_to_num(self.mc_error, nan=np.inf, posinf=np.inf), unseen)
         return Look(self.n_runs, float(errors.max()), bool(varied.all()))
+
+    def runs_until_varied(self) -> int:
+        """The first look by which every component had varied; 0 if there is none."""
+        return next((look.n_runs for look in self.looks if look.all_varied), 0)
 
     def stop(self, n_runs: int, tolerance: float | None) -> int:
         """Where a cell ends, as far as these runs show."""

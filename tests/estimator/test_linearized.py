@@ -55,3 +55,9 @@ def test_a_fit_too_large_for_a_dense_hessian():
         return jboot.bootstrap(0, jboot.linearized(lambda d, w: estimator(d, w)[:2]), (x, SKEWED), 9).replicates
 
     close(replicates(fit), replicates(lambda d, w: regression.ridge(d, w, penalty=w.sum())), atol=1e-7)
+
+
+def test_inside_a_function_it_warns_of_sample_weights():
+    inner = jboot.linearized(stats.mean)
+    with pytest.warns(jboot.BootstrapWarning, match="weights of 1"):
+        jboot.bootstrap(0, lambda x, w: inner(x, w), SKEWED, 9, sample_weight=FACTORS)

@@ -70,3 +70,11 @@ def test_no_warning_where_what_is_differentiated_decides_no_draw():
     jax.make_jaxpr(jax.grad(error))(2.0, 0.5)
     with pytest.warns(jboot.BootstrapWarning, match="log_prob"):
         jax.make_jaxpr(jax.grad(error, 1))(2.0, 0.5)
+
+
+def test_a_second_derivative_warns():
+    def variance(rate):
+        return jboot.bootstrap(0, stats.mean, np.ones(N), 9, scheme=counts(rate)).variance()
+
+    with pytest.warns(jboot.BootstrapWarning, match="second derivative"):
+        jax.grad(jax.grad(variance))(3.0)

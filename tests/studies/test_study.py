@@ -195,3 +195,26 @@ def test_coverage_shows_failed_replicates():
     with pytest.warns(jboot.BootstrapWarning, match="replicates failed"):
         found = jboot.coverage(0, lambda key: jax.random.normal(key, (4,)), estimator, 0.0, 100, methods=["normal"])
     close(found.to_dict()["failed_replicates"], [0.75**4], atol=5 * 0.5 / np.sqrt(16 * 999))
+
+
+def test_a_checkpoint_tells_one_rare_event_from_another(tmp_path):
+    cuts = 3.7, 4.5
+    draws = np.asarray(jboot.simulate(0, jax.random.normal, 100_000))
+    first, other = (np.r_[draws > cut, True].argmax() for cut in cuts)
+    assert min(first, other) > 1000  # so the first runs are blank in both
+    assert max(first, other) > 1.2 * min(first, other)
+
+    def run(cut):
+        return jboot.study(0, lambda key: jax.random.normal(key) > cut, None, 100_000, checkpoint=tmp_path / "s.json")
+
+    close(run(cuts[0]).mean, run(cuts[0]).mean)
+    with pytest.raises(ValueError, match="another study"):
+        run(cuts[1])
+
+
+def test_failed_runs_do_not_count_towards_the_tolerance():
+    with pytest.warns(jboot.BootstrapWarning, match="NaN"):
+        found = jboot.study(
+            0, lambda k: jnp.where(jax.random.uniform(k) < 0.01, 1.0, jnp.nan), None, 10**5, tolerance=0.01
+        )
+    assert 300 <= found.n_runs[0] - found.n_failed[0] < 500
