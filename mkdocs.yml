@@ -23,7 +23,7 @@ nav:
   - Speed: speed.md
   - Formulas: formulas.md
   - Limits and promises: limits.md
-  - From SciPy, arch and R: migrating.md
+  - Coming from elsewhere: migrating.md
   - Reference: reference.md
   - Contributing: contributing.md
 validation:

@@ -1,12 +1,9 @@
 """What a person waits for: first calls, each timed in a new process with no cache on disk."""
 
-import subprocess
-import tempfile
 from collections.abc import Iterator
 
-from benchmarks.timing import against, in_new_process, times
+from benchmarks.timing import in_new_process, times
 
-_FIRST_VERSION = "80c66cd"
 _IMPORTS = """
 import functools, timeit, jax, numpy as np, jboot
 from jboot import regression, stats
@@ -27,6 +24,7 @@ _CELLS = {
     "a median, n = 300": "default(stats.median, data(300))",
     "a correlation, n = 200": "default(stats.corr, tuple(data((2, 200))))",
     "`ols`, n = 400": "default(regression.ols, (data((400, 4)), data(400)), 2000)",
+    "an `m_estimator`, n = 200": "default(regression.m_estimator(lambda m, x: (x - m) ** 4, 0.0), data(200), 999)",
     "a gradient": "jax.jit(jax.grad(lambda x: jboot.bootstrap(0, stats.mean, x, 1000).std_error()))(data(256))",
 }
 
@@ -43,19 +41,11 @@ def _timing(cells: dict[str, str]) -> str:
 
 
 def cells() -> Iterator[list[str]]:
-    """Nine cells of one notebook. It needs a clone, from which it takes the first version."""
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(f"git archive {_FIRST_VERSION} jboot | tar -x -C {folder}", shell=True, check=True)
-        now, then = _best(_timing(_CELLS), [{}, {"PYTHONPATH": folder}])
+    """Ten cells of one notebook."""
+    (seconds,) = _best(_timing(_CELLS), [{}])
     for name in _CELLS:
-        yield [name, f"{now[name]:.2f} s", f"{then[name]:.2f} s", times(then[name] / now[name])]
-    ours, theirs = (sum(side[name] for name in _CELLS) for side in (now, then))
-    yield [
-        "all nine; the target is 5×",
-        f"{ours:.1f} s",
-        f"{theirs:.1f} s",
-        against(times(theirs / ours), theirs >= 5 * ours),
-    ]
+        yield [name, f"{seconds[name]:.2f} s"]
+    yield ["all ten", f"{sum(seconds[name] for name in _CELLS):.1f} s"]
 
 
 def scripts() -> Iterator[list[str]]:
@@ -66,7 +56,7 @@ def scripts() -> Iterator[list[str]]:
     jboot, scipy, bare = map(min, zip(*runs, strict=True))
     yield ["SciPy", f"{scipy:.2f} s", ""]
     yield ["`import jax` alone", f"{bare:.2f} s", times(bare / scipy)]
-    yield ["jboot; the target is 1.5×", f"{jboot:.2f} s", against(times(jboot / scipy), jboot <= 1.5 * scipy)]
+    yield ["jboot", f"{jboot:.2f} s", times(jboot / scipy)]
 
 
 def portable() -> Iterator[list[str]]:

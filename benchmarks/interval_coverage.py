@@ -62,8 +62,8 @@ def every_method() -> Iterator[list[str]]:
 def more_problems() -> Iterator[list[str]]:
     table = []
     for name, problem in OTHERS.items():
-        former = "basic" if isinstance(problem.scheme, jboot.schemes.Wild | jboot.schemes.Residual) else "bca"
-        table.append(list(by_jboot(problem, ["auto", former], RUNS).values()))
+        textbook = "basic" if isinstance(problem.scheme, jboot.schemes.Wild | jboot.schemes.Residual) else "bca"
+        table.append(list(by_jboot(problem, ["auto", textbook], RUNS).values()))
         yield [name, *shown(table[-1])]
     yield ["mean miss", *map(mean_miss, zip(*table, strict=True))]
 

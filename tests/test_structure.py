@@ -49,7 +49,7 @@ def test_heavy_libraries_wait_until_they_are_needed():
     [
         ({"_host"}, {"Host", "HostStatistic", "host", "repeats_rows", "unpack"}),
         ({"_groups"}, {"ByGroup", "Partition", "PaddedSampler", "partition", "separate", "groups"}),
-        ({"_estimator"}, {"SampleWeighted", "factors", "requires_key", "takes_key", "keywords"}),
+        ({"_estimator"}, {"SampleWeighted", ".factors", "requires_key", "takes_key", "keywords"}),
     ],
     ids=["host", "by", "key and sample_weight"],
 )
@@ -61,6 +61,7 @@ def test_no_code_outside_a_features_folder_branches_on_it(homes, words):
             tests = [node.test for node in nodes if isinstance(node, ast.If | ast.IfExp | ast.While)]
             tests += [node for node in nodes if isinstance(node, ast.BoolOp | ast.Compare)]
             asked = {getattr(x, "id", None) or getattr(x, "attr", None) for test in tests for x in ast.walk(test)}
+            asked |= {f".{x.attr}" for test in tests for x in ast.walk(test) if isinstance(x, ast.Attribute)}
             assert not asked & words, path
 
 

@@ -23,12 +23,13 @@ W, FREE_INTERCEPT = RNG.uniform(0, 2, 40), np.array([0, 1.0, 1, 1, 1])
     ],
 )
 def test_against_scikit_learn(fit, y, peer):
+    @jax.jit
     def coefficients(strength):
         return fit((X, y), W, penalty=strength * FREE_INTERCEPT)
 
     peer.fit(X[:, 1:], y, sample_weight=W)
     close(coefficients(3.0), np.r_[peer.intercept_, peer.coef_.ravel()], atol=1e-6)
-    close(jax.jacrev(coefficients)(3.0), slope(coefficients, 3.0, 1.0), atol=1e-8)
+    close(jax.jit(jax.jacrev(coefficients))(3.0), slope(coefficients, 3.0, 1.0), atol=1e-8)
 
 
 @pytest.mark.parametrize("penalty", [-1.0, np.nan, [1.0, 2.0]])

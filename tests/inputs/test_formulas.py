@@ -103,7 +103,7 @@ def test_what_a_formula_may_use():
     ("formula", "frame", "hint"),
     [
         ("x + g", WHOLE, "response ~ terms"),
-        ("y ~ x | g", WHOLE, "response ~ terms"),
+        ("y | g ~ x", WHOLE, "columns to absorb"),
         ("g ~ x", WHOLE, "one column of numbers"),
         ("y + k ~ x", WHOLE, "one column of numbers"),
         ("y ~ height", WHOLE, r"\['y', 'x', 'g', 'k'\].*height"),

@@ -31,7 +31,7 @@ def test_every_part_of_the_default_is_differentiated():
         result = jboot.bootstrap(0, mean, x, 999)
         return jnp.stack([*result.interval(0.8, smooth=True), result.pvalue(0.9, smooth=True)])
 
-    close(jax.jit(jax.jacrev(both))(SKEWED) @ SKEWED**2, slope(both, SKEWED, SKEWED**2), rtol=2e-3)
+    close(jax.jit(lambda x: jax.jvp(both, (x,), (x**2,))[1])(SKEWED), slope(both, SKEWED, SKEWED**2), rtol=2e-3)
 
 
 def test_the_gradient_of_a_test_is_that_of_its_limit():

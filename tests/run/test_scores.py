@@ -16,9 +16,12 @@ def counts(rate, scored=True):
     def log_prob(new, x):
         return jax.scipy.stats.poisson.logpmf(new, rate)
 
-    return schemes.Parametric(
-        lambda key, x: 1.0 * jax.random.poisson(key, rate, x.shape), log_prob=log_prob if scored else None
-    )
+    def by_inversion(key, x):  # far quicker to compile than `jax.random.poisson`
+        return 1.0 * (jax.random.uniform(key, (len(x), 1)) > jnp.exp(log_prob(np.arange(25.0), x)).cumsum()[None]).sum(
+            1
+        )
+
+    return schemes.Parametric(by_inversion, log_prob=log_prob if scored else None)
 
 
 def gradients(function, at):
