@@ -39,7 +39,7 @@ class Multiplier(Scheme):
 
     The statistic must be weighted, as `w @ kernel @ w / n` is. Its observed value has weights of 1.
 
-    Args:
+    Attributes:
         law: As for `Wild`.
 
     Examples:

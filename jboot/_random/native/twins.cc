@@ -72,7 +72,8 @@ void packed_counts(Call& call) {
       for (i64 r = first; r < last; ++r) {
         const RANDOM totals(draws.seed[r], *draws.b[r], 0), splits(draws.seed[r], *draws.b[r], 1);
         const i64 total = packed_poisson(totals, splits, thresholds[r], u32(*position[r]), n, packed.data());
-        visit_indices(RANDOM(draws.seed[r], *draws.b[r], 2), std::min(*wanted[r] - total, spare), u32(n), per_word, add);
+        visit_indices(RANDOM(draws.seed[r], *draws.b[r], 2), std::min(*wanted[r] - total, spare), u32(n), per_word,
+                      add);
         unpack_nibbles(packed.data(), n, out[r]);
       }
     });
