@@ -93,7 +93,7 @@ def linearized(estimator: Callable[..., Any]) -> Callable[..., Any]:
         An estimator with the same result and the same names.
 
     Examples:
-        >>> float(jboot.linearized(jboot.stats.mean)([1.0, 2.0, 6.0], [2, 1, 0]).round(4))
+        >>> round(float(jboot.linearized(jboot.stats.mean)([1.0, 2.0, 6.0], [2, 1, 0])), 4)
         1.3333
     """
     statistic = as_estimator(estimator)
