@@ -1,7 +1,6 @@
 """The ways in: `bootstrap`, the draws that it makes, and replicates made elsewhere."""
 
-import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -29,7 +28,7 @@ from jboot._inputs.loading import NAN_POLICIES, load
 from jboot._inputs.precision import as_floats, loses_digits, warn_of_lost_digits
 from jboot._inputs.sample_weights import warn_of_frequencies
 from jboot._inputs.text import refuse_non_numeric
-from jboot._run.copies import carrying_rows, numbering_copies, warn_if_copies_merge
+from jboot._run.copies import carrying_rows, numbering_copies, relabelled, warn_if_copies_merge
 from jboot._run.counted import describe_omitted, with_counts
 from jboot._run.influence_pass import perform_with_errors
 from jboot._run.preparation import Job, as_schemes, prepare_draws, screened_job
@@ -115,10 +114,11 @@ def bootstrap(
         warn_of_frequencies(sample_weight, loaded)
     n_resamples = schemes[0]._n_resamples(n_resamples)
 
-    def job_with_numbered_copies(asked: bool | None) -> Job:
-        return screened_job(seed, *numbering_copies(estimator, loaded, schemes, asked), n_resamples, nan_policy, least)
+    def job_with_numbered_copies(also: Mapping[int, str]) -> Job:
+        numbered = numbering_copies(estimator, loaded, schemes, {**relabelled(schemes), **also})
+        return screened_job(seed, *numbered, n_resamples, nan_policy, least)
 
-    job = job_with_numbered_copies(True)
+    job = job_with_numbered_copies({})
     remarks = describe_omitted(job.loaded, counts)
     job = job if counts is None else with_counts(job, counts)
     run, *done = compressed(job) if compress else (job.assemble(),)
@@ -126,7 +126,7 @@ def bootstrap(
     # Where parts of the estimate are bootstraps of their own, each has its own correction, not the pooled one.
     scale = run.constant(scaling) * (np.asarray(info.unbiasing) / info.whole.unbiasing)
     estimate, replicates, run, errors = perform_with_errors(replicated(run, execution.mesh), n_resamples, info)
-    warn_if_copies_merge(job, functools.partial(job_with_numbered_copies, None), estimate.value, replicates)
+    warn_if_copies_merge(job, job_with_numbered_copies, estimate.value, replicates)
     result = make_result(estimate, replicates, scale, info, run)._named(run.estimator.statistic.labels(data))
     if errors is not None:
         result._passes().keep(errors)
@@ -197,7 +197,8 @@ def resamples(
     """
     seed, total = as_seed(key), options.whole_number("n_resamples", n_resamples)
     loaded = load(data, independent)
-    numbering, loaded, schemes = carrying_rows(loaded, as_schemes(scheme, len(loaded.given), independent))
+    schemes: Sequence[Scheme] = as_schemes(scheme, len(loaded.given), independent)
+    numbering, loaded, schemes = carrying_rows(loaded, schemes, relabelled(schemes))
     loaded = loaded.with_text(lambda _: True)
     run, loaded, is_read = prepare_draws(seed, loaded, schemes, total, lambda _: lambda _: True, "propagate")
     loaded.warn_of_lost_digits(is_read)

@@ -45,14 +45,17 @@ def read_effects(effects: Any, n: int) -> list[Any]:
     return factors
 
 
+def _lengths(columns: Matrix) -> Vector:
+    """Rescaled first, so that no square overflows."""
+    unit = magnitude(columns)
+    return jnp.linalg.norm(rescaled(columns, unit[None]), axis=0) * unit
+
+
 def without_effects(codes: Array, usable: Weights, values: Matrix) -> tuple[Matrix, Vector]:
     """The unweighted residuals, and the length up to which each column of them may be mere rounding."""
     fixed = lax.stop_gradient(values) * usable[:, None]
     centre = fixed.sum(axis=0, keepdims=True) / usable.sum()
-    sizes, spreads = (
-        jnp.linalg.norm(rescaled(x, magnitude(x)[None]), axis=0) * magnitude(x)
-        for x in (fixed, (fixed - centre) * usable[:, None])
-    )
+    sizes, spreads = _lengths(fixed), _lengths((fixed - centre) * usable[:, None])
     return demeaned_closely(codes, usable, values - centre) * usable[:, None], epsilon() * (2 * sizes + 100 * spreads)
 
 
@@ -76,7 +79,7 @@ def _absorbed(x: Matrix, y: Vector, factors: list[Vector], weights: Weights) -> 
 
 
 def absorbed_columns(rest: Matrix, noise: Vector) -> Array:
-    return jnp.linalg.norm(rescaled(rest, magnitude(rest)[None]), axis=0) * magnitude(rest) * rest.any(axis=0) <= noise
+    return _lengths(rest) * rest.any(axis=0) <= noise
 
 
 def refuse_absorbed(flags: Any, x: PyTree) -> None:

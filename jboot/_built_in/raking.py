@@ -72,8 +72,8 @@ def _raked(codes: list[Any], totals: list[Any], weights: Weights) -> Weights:
 class Rake:
     margins: dict[Any, dict[Any, float]]
 
-    def _codes(self, data: Any, name: Any) -> tuple[Any, Any]:
-        """The place of each row's level in the margin, or −1; and the column, with text as an array of objects."""
+    def _places(self, data: Any, name: Any) -> tuple[Any, Callable[[Any], Any]]:
+        """The place of each row's level in the margin, or −1; and a function that gives a row's level."""
         if not isinstance(data, Mapping):
             raise TypeError(
                 f"rake needs a data frame or a dict of columns as the data, but got {describe(data)}. To read the "
@@ -81,7 +81,7 @@ class Rake:
             )
         if name not in data:
             raise ValueError(f"margins names the column {name!r}, but those of the data are {list(data)}.")
-        column, places = data[name], {level: i for i, level in enumerate(self.margins[name])}
+        column, place_of = data[name], {level: i for i, level in enumerate(self.margins[name])}
         if is_non_numeric(column):
             if column._kind != TEXT:
                 raise TypeError(
@@ -89,13 +89,13 @@ class Rake:
                     "and its margin's levels, to text: in pandas, with .astype(str)."
                 )
             column = column._encoded()
-            table = np.array([*(places.get(level, -1) for level in column.levels), -1], np.int32)
+            table = np.array([*(place_of.get(level, -1) for level in column.levels), -1], np.int32)
             return column._look_up(table), lambda row: (*column.levels, None)[column.codes[row]]
-        if column.ndim != 1 or any(isinstance(level, str) for level in places):
+        if column.ndim != 1 or any(isinstance(level, str) for level in place_of):
             raise ValueError(
                 f"margins[{name!r}] has text as its levels, or the column is a matrix. Use its own values."
             )
-        xp, levels = namespace(column), np.array(list(places), float_dtype())
+        xp, levels = namespace(column), np.array(list(place_of), float_dtype())
         if abs(levels).max() * epsilon() >= 2 or len(np.unique(levels)) < len(levels):
             raise ValueError(
                 f"The levels of margins[{name!r}] have more digits than {levels.dtype} can tell apart. Convert them, "
@@ -103,31 +103,29 @@ class Rake:
             )
         order = np.argsort(levels).astype(np.int32)
         found = xp.minimum(xp.searchsorted(levels[order], values := column.astype(levels.dtype)), len(levels) - 1)
-        return xp.where(xp.asarray(levels[order])[found] == values, xp.asarray(order)[found], -1), lambda row: column[
-            row
-        ].item()
+        places = xp.where(xp.asarray(levels[order])[found] == values, xp.asarray(order)[found], -1)
+        return places, lambda row: column[row].item()
 
-    def check(self, data: Any) -> None:
-        """Raises if the levels of concrete data are not those of the margins."""
-        for name, margin in self.margins.items():
-            codes, level_of = self._codes(data, name)
-            if not is_concrete(codes):
-                continue
-            if (codes := np.asarray(codes)).min() < 0:
-                raise ValueError(
-                    f"margins[{name!r}] has no total for the level {level_of(codes.argmin())!r}. Give one."
-                )
-            sizes = np.bincount(codes, minlength=len(margin))
-            if absent := [
-                level for (level, total), size in zip(margin.items(), sizes, strict=True) if total and not size
-            ]:
-                raise ValueError(
-                    f"margins[{name!r}] has a total for {some_of(absent, 'level')}, but no row has it. Merge levels."
-                )
+    def _codes(self, data: Any, name: Any) -> Any:
+        codes, level_of = self._places(data, name)
+        if not is_concrete(codes):
+            return codes
+        if (codes := np.asarray(codes)).min() < 0:
+            raise ValueError(f"margins[{name!r}] has no total for the level {level_of(codes.argmin())!r}. Give one.")
+        margin = self.margins[name]
+        sizes = np.bincount(codes, minlength=len(margin))
+        if absent := [level for (level, total), size in zip(margin.items(), sizes, strict=True) if total and not size]:
+            raise ValueError(
+                f"margins[{name!r}] has a total for {some_of(absent, 'level')}, but no row has it. Merge levels."
+            )
+        return codes
+
+    def codes(self, data: Any) -> list[Any]:
+        """For each margin. It raises if the levels of concrete data are not the margin's."""
+        return [self._codes(data, name) for name in self.margins]
 
     def __call__(self, data: Any, weights: Any = None) -> Weights:
-        self.check(data := as_columns(data))
-        codes = [self._codes(data, name)[0] for name in self.margins]
+        codes = self.codes(as_columns(data))
         totals = [np.array(list(margin.values()), float_dtype()) for margin in self.margins.values()]
         raked = _raked(codes, totals, checked_weights(weights, len(codes[0])))
         if is_concrete(raked) and np.isnan(np.asarray(raked)).any():

@@ -58,8 +58,8 @@ class Reweighted(Wrapper):
         return self._of(samples, None)
 
     def prepared(self, samples: Samples, samplers: Sequence[Sampler], kept: Sequence[Any]) -> Estimator:
-        if isinstance(self.function.python, Rake):
-            self.function.python.check(samples.data)
+        if isinstance(self.function.python, Rake):  # only concrete data can show which level is at fault
+            self.function.python.codes(samples.data)
         return super().prepared(samples, samplers, kept)._replace(values=None if self.statistic.vectorises else samples)
 
     def wrap_std_error(self, other: Estimator, mapped: bool = False) -> Estimator:

@@ -83,7 +83,7 @@ def counted_rows(counts: np.ndarray, strata: np.ndarray | None = None) -> Counte
     return CountedRows(tree, totals, masses[order], rows[order], pools, n, is_packed)
 
 
-class Reweighted(Record):
+class InnerRows(Record):
     """Draws as many as each stratum stands for, in proportion to any weights: a resample of a resample."""
 
     tree: Tree
@@ -97,7 +97,7 @@ class Reweighted(Record):
         return jnp.zeros_like(weights).at[self.order].set(drawn.astype(weights.dtype))
 
 
-def reweighted(counts: np.ndarray, strata: np.ndarray | None) -> Reweighted:
+def inner_rows(counts: np.ndarray, strata: np.ndarray | None) -> InnerRows:
     strata = np.zeros(len(counts), np.intp) if strata is None else strata
     totals, order = np.bincount(strata, counts).astype(np.int32), np.argsort(strata, kind="stable").astype(np.int32)
-    return Reweighted(tree_over(np.bincount(strata)), totals, order, 31 - int(counts.sum()).bit_length())
+    return InnerRows(tree_over(np.bincount(strata)), totals, order, 31 - int(counts.sum()).bit_length())

@@ -12,7 +12,7 @@ from jboot._core.namespace import eps_of, stop_gradient
 from jboot._core.numerics import count_rows, epsilon, finite_or_zero, float_dtype, for_components, ravel_on_host
 from jboot._core.tracing import is_concrete
 from jboot._core.types import PerComponent, PyTree
-from jboot._inputs.data import rows_with_nan
+from jboot._inputs.data import Samples, rows_with_nan
 from jboot._inputs.text import columns_of, is_non_numeric
 from jboot._reductions.components import CONSTANT_ULPS, Components
 from jboot._reductions.moments import deviation, mean_excess
@@ -73,6 +73,11 @@ def diagnose(c: Components, levels: Array | None, compares: bool, rounding: Any 
     return Diagnostics(c.range_in_ulps, tail_count, coarse, n_inner_failed, no_std_error, c.rounding, is_undefined)
 
 
+def _columns_with_counts(data: PyTree) -> list[tuple[Any, np.ndarray | None]]:
+    pairs = zip(data.parts, data.each_counts, strict=True) if isinstance(data, Samples) else [(data, None)]
+    return [(x, n if n is None else np.asarray(n, float)) for part, n in pairs for x in columns_of(part)]
+
+
 def _ulps_of_a_constant(data: PyTree) -> float:
     """Replicates that differ by rounding alone are those of a constant, or of data with too large an offset.
 
@@ -81,13 +86,14 @@ def _ulps_of_a_constant(data: PyTree) -> float:
     if data is None or not is_concrete(data):
         return 0 if float_dtype() == np.float32 else CONSTANT_ULPS
     allowed = CONSTANT_ULPS
-    for leaf in columns_of(data):
+    for leaf, counts in _columns_with_counts(data):
         if is_non_numeric(leaf) or (not jnp.issubdtype(leaf.dtype, jnp.number) and leaf.dtype != bool):
             continue
         columns = np.asarray(leaf).real.astype(float).reshape(len(leaf), -1)
         with np.errstate(invalid="ignore"):
-            varies, errors = np.ptp(columns, axis=0) > 0, columns.std(axis=0) / np.sqrt(len(columns))
-            if (varies & (errors < _OFFSET_ULPS * epsilon() * np.abs(columns.mean(axis=0)))).any():
+            means, n = np.average(columns, 0, counts), len(columns) if counts is None else counts.sum()
+            varies, errors = np.ptp(columns, axis=0) > 0, np.sqrt(np.average((columns - means) ** 2, 0, counts) / n)
+            if (varies & (errors < _OFFSET_ULPS * epsilon() * np.abs(means))).any():
                 return 0
         if not varies.all():
             allowed = max(allowed, CONSTANT_ULPS + len(columns) // _ROWS_FOR_AN_ULP)

@@ -6,7 +6,7 @@ The column carries each row's number through the resample. The k-th time that a 
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -20,11 +20,11 @@ from jboot._core.types import PyTree
 from jboot._driver.plan import Execution
 from jboot._estimator.estimator import Estimator
 from jboot._host.data import with_column
-from jboot._inputs.labels import encode
+from jboot._inputs.labels import encode, factorise
 from jboot._inputs.loading import Loaded, member_with
 from jboot._inputs.text import is_non_numeric
 from jboot._run.preparation import Job
-from jboot._sampling.scheme import Scheme
+from jboot._sampling.scheme import ColumnName, Copies, Scheme
 
 _FEW_CLUSTERS = 8  # of fewer, one resample may well have no copies
 
@@ -54,17 +54,22 @@ class _Numbering:
         return self.__wrapped__(tuple(parts) if self._independent else parts[0], *arguments, **keywords)
 
 
+def relabelled(schemes: Sequence[Scheme]) -> dict[int, str]:
+    """By sample, the columns whose copies the user wants numbered."""
+    each = (scheme._copies() for scheme in schemes)
+    return {i: str(copies.labels) for i, copies in enumerate(each) if copies is not None and copies.relabel}
+
+
 def carrying_rows(
-    loaded: Loaded, schemes: Sequence[Scheme], asked: bool | None = True
+    loaded: Loaded, schemes: Sequence[Scheme], names: Mapping[int, str]
 ) -> tuple[Callable[[Any], Any] | None, Loaded, Sequence[Scheme]]:
-    """For the schemes whose `relabel` is `asked`. The first value wraps a function of a resample, if any is."""
+    """`names` has the column of ids of some samples. The first value wraps a function of a resample, if it has any."""
     columns, given, originals, own = {}, list(loaded.given), list(loaded.originals), list(schemes)
-    for i, scheme in enumerate(schemes):
-        if (copies := scheme._copies()) is not None and copies[1] is asked:
-            name, codes = columns[i] = copies[0], encode(loaded.column(copies[0], "Clustered", i), "labels")
-            rows, own[i] = np.arange(len(codes), dtype=np.int32), scheme._with_labels(codes)
-            originals[i] = with_column(originals[i], name, rows)
-            given[i] = originals[i] if isinstance(given[i], np.ndarray) else with_column(given[i], name, rows)
+    for i, name in names.items():
+        codes = encode(loaded.column(name, "Clustered", i), "labels")
+        columns[i], rows, own[i] = (name, codes), np.arange(len(codes), dtype=np.int32), own[i]._with_labels(codes)
+        originals[i] = with_column(originals[i], name, rows)
+        given[i] = originals[i] if isinstance(given[i], np.ndarray) else with_column(given[i], name, rows)
     if not columns:
         return None, loaded, schemes
     wrap = functools.partial(_Numbering, columns=columns, independent=loaded.samples.independent)
@@ -72,9 +77,9 @@ def carrying_rows(
 
 
 def numbering_copies(
-    estimator: Estimator, loaded: Loaded, schemes: Sequence[Scheme], asked: bool | None
+    estimator: Estimator, loaded: Loaded, schemes: Sequence[Scheme], names: Mapping[int, str]
 ) -> tuple[Estimator, Loaded, Sequence[Scheme]]:
-    wrap, loaded, schemes = carrying_rows(loaded, schemes, asked)
+    wrap, loaded, schemes = carrying_rows(loaded, schemes, names)
     return estimator if wrap is None else estimator.with_statistic(estimator.statistic.around(wrap)), loaded, schemes
 
 
@@ -89,35 +94,50 @@ def _differ(first: PyTree, second: PyTree, replicates: PyTree) -> bool:
     return any(jax.tree.leaves(jax.tree.map(differs, first, second, replicates)))
 
 
-def warn_if_copies_merge(job: Job, numbered: Callable[[], Job], estimate: PyTree, replicates: PyTree) -> None:
+def _merges(job: Job, numbered: Callable[[], Job], estimate: PyTree, replicates: PyTree) -> bool:
     """Tries the other way. A function that this changes on the sample too reads the ids' values, and shows nothing."""
-    if job.estimator.weighted or not (is_eager() and (names := _unsettled(job))):
-        return
     try:
         with warnings.catch_warnings(action="ignore"):
             run = numbered().assemble()
             count = min(job.n_resamples, 1 if run.n_units >= _FEW_CLUSTERS else 4)
             own, others, _ = run.perform(count, Execution(progress=False))
             first = jax.tree.map(lambda x: np.asarray(x)[:count], replicates)
-            merges = _differ(others, first, replicates) and not _differ(own.value, estimate, replicates)
+            return _differ(others, first, replicates) and not _differ(own.value, estimate, replicates)
     except Exception:  # it needs the ids as they are
+        return False
+
+
+def warn_if_copies_merge(
+    job: Job, numbered: Callable[[Mapping[int, str]], Job], estimate: PyTree, replicates: PyTree
+) -> None:
+    if job.estimator.weighted or not is_eager():
         return
-    if merges:
-        warn(
-            f"The estimator groups by {names[0][0]!r}, and so merges the copies of a cluster that is drawn twice, "
-            f"which makes the replicates wrong. {names[0][1]}"
-        )
+    for i, name, cure in _unsettled(job):
+        if _merges(job, functools.partial(numbered, {i: name}), estimate, replicates):
+            warn(
+                f"The estimator groups by {name!r}, and so merges the copies of a cluster that is drawn twice, "
+                f"which makes the replicates wrong. {cure.format(column=name)}"
+            )
+            return
 
 
-def _unsettled(job: Job) -> list[tuple[str, str]]:
-    """The columns of ids that are read, and of which the user has said nothing; each with the cure."""
-    names, first = [], 0
-    for scheme, part in zip(job.schemes, job.loaded.samples.parts, strict=True):
+def _holds_ids(loaded: Loaded, sample: int, name: Any, copies: Copies) -> bool:
+    """Labels that were given as values may still be a column's, as in `Clustered(frame.firm)`."""
+    if isinstance(copies.labels, ColumnName):
+        return name == copies.labels
+    try:
+        return np.array_equal(factorise(loaded.column(name, "Clustered", sample), name).codes, copies.labels.codes)
+    except (TypeError, ValueError):  # it is no column of labels
+        return False
+
+
+def _unsettled(job: Job) -> Iterator[tuple[int, str, str]]:
+    """The columns of ids that are read, and of which the user has said nothing; each with its sample and the cure."""
+    first = 0
+    for i, (scheme, part) in enumerate(zip(job.schemes, job.loaded.samples.parts, strict=True)):
         paths = [path for path, _ in jax.tree.leaves_with_path(part, is_leaf=is_non_numeric)]
-        name, asked = scheme._copies() or ("", False)
-        if asked is None and any(
-            any(getattr(x, "key", None) == name for x in p[:2]) and job.is_read(j) for j, p in enumerate(paths, first)
-        ):
-            names.append((name, scheme._cure_for_copies))
+        if (copies := scheme._copies()) is not None and copies.relabel is None:
+            keys = (x for j, path in enumerate(paths, first) if job.is_read(j) for x in path[:2])
+            names = dict.fromkeys(x.key for x in keys if isinstance(x, jax.tree_util.DictKey))
+            yield from ((i, name, copies.cure) for name in names if _holds_ids(job.loaded, i, name, copies))
         first += len(paths)
-    return names

@@ -64,13 +64,20 @@ class Observed(NamedTuple):
         return read
 
 
+class Copies(NamedTuple):
+    """The clusters of which a plain resample may hold several copies."""
+
+    labels: Labels | ColumnName
+    relabel: bool | None  # whether to number the copies; None is to look at what that would change
+    cure: str  # for an estimator that merges them. It may name the `{column}`
+
+
 class Scheme(Record):
     """Members start with an underscore because the classes are public and these are not."""
 
     _makes_data: ClassVar[bool] = False
     _is_only_a_null: ClassVar[bool] = False
     _replaces_sample_weight: ClassVar[bool] = False
-    _cure_for_copies: ClassVar[str] = "Pass relabel=True to Clustered to number the copies, or False if you mean it."
     _indexes: ClassVar[Indexes] = {}
     _is_uniform: ClassVar[bool] = False  # Efron's draws on the whole sample, or in each group of `by`
 
@@ -81,12 +88,11 @@ class Scheme(Record):
     def _n_resamples(self, asked: int) -> int:
         return asked
 
-    def _copies(self) -> tuple[str, bool | None] | None:
-        """The column whose clusters it copies, and whether to number the copies; None is to look at what that does."""
+    def _copies(self) -> Copies | None:
         return None
 
     def _with_labels(self, codes: np.ndarray) -> "Scheme":
-        """With these in the place of the column of `_copies`."""
+        """With these in the place of the labels of `_copies`."""
         raise NotImplementedError
 
     def _on_counts(self, observed: Observed, counts: np.ndarray) -> Sampler:

@@ -11,7 +11,7 @@ from jboot._core.types import Rows
 from jboot._inputs import options
 from jboot._sampling.design import Design, Labels
 from jboot._sampling.sampler import Draw, Sampler
-from jboot._sampling.scheme import ColumnName, Observed, Scheme, as_labels, check_scheme
+from jboot._sampling.scheme import ColumnName, Copies, Observed, Scheme, as_labels, check_scheme
 from jboot._schemes.exchangeable import Efron, ExchangeableScheme
 from jboot._tracing.tasks import Task
 
@@ -51,8 +51,9 @@ class Clustered(Scheme):
         if isinstance(self._labels, Labels):
             self._labels.as_clusters("labels")
 
-    def _copies(self) -> tuple[str, bool | None] | None:
-        return (str(self._labels), self.relabel) if isinstance(self._labels, ColumnName) else None
+    def _copies(self) -> Copies:
+        cure = "Use Clustered({column!r}, relabel=True) to number the copies, or relabel=False if you mean it."
+        return Copies(self._labels, self.relabel, cure)
 
     def _with_labels(self, codes: np.ndarray) -> Scheme:
         return self._replace(_labels=Labels(codes, ordered=True))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jboot._core.types import Weights
-from jboot._random.counted_rows import CountedRows, Reweighted, counted_rows, reweighted
+from jboot._random.counted_rows import CountedRows, InnerRows, counted_rows, inner_rows
 from jboot._sampling.design import Design
 from jboot._sampling.sampler import Draw, Sampler
 from jboot._tracing.tasks import Task
@@ -13,7 +13,7 @@ def _multinomial(rows: CountedRows, draw: Draw) -> Weights:
     return rows.draw(*draw)
 
 
-def _inner(rows: Reweighted, weights: Weights, draw: Draw) -> Weights:
+def _inner(rows: InnerRows, weights: Weights, draw: Draw) -> Weights:
     return rows.draw(weights, *draw)
 
 
@@ -23,7 +23,7 @@ def on_counts(repeated: Sampler, design: Design, weights: Task | None = None) ->
     return repeated._replace(
         design=design,
         draw_weights=weights or Task(_multinomial, counted_rows(design.counts, strata)),
-        draw_inner=Task(_inner, reweighted(design.counts, strata)),
+        draw_inner=Task(_inner, inner_rows(design.counts, strata)),
         draw_raw=None,
         draw_rows=None,
         size=None,

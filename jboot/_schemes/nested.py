@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from jboot._random.rows import repeat, tally
 from jboot._random.threefry import child_seed
 from jboot._sampling.design import Design, Labels
 from jboot._sampling.sampler import Default, Draw, Sampler
-from jboot._sampling.scheme import ColumnName, Observed, Scheme, as_labels
+from jboot._sampling.scheme import ColumnName, Copies, Observed, Scheme, as_labels
 from jboot._tracing.tasks import Task
 
 _LOG_OVERFLOW = -21  # of the chance that a level's draws pass the room for them
@@ -96,9 +96,6 @@ class Nested(Scheme):
         [0.0, 2.0, 4.0]
     """
 
-    _cure_for_copies: ClassVar[str] = (
-        "Write it as f(data, weights), or resample the outermost clusters alone, with Clustered(..., relabel=True)."
-    )
     rows: bool = static()
     _levels: tuple[Labels | ColumnName, ...]
 
@@ -109,8 +106,9 @@ class Nested(Scheme):
         self._set(rows=options.flag("rows", rows), _levels=tuple(as_labels(x, name) for name, x in named.items()))
         self._noting(**named)
 
-    def _copies(self) -> tuple[str, bool | None] | None:
-        return (str(self._levels[0]), None) if isinstance(self._levels[0], ColumnName) else None
+    def _copies(self) -> Copies:
+        cure = "Write it as f(data, weights), or draw whole clusters, with Clustered({column!r}, relabel=True)."
+        return Copies(self._levels[0], None, cure)
 
     def _with_labels(self, codes: np.ndarray) -> Scheme:
         return self._replace(_levels=(Labels(codes), *self._levels[1:]))

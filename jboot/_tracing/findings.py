@@ -17,7 +17,7 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import PyTree
 from jboot._tracing.marks import Mark, mark_of, marked
 from jboot._tracing.primitives import ELEMENTWISE, MOVING
-from jboot._tracing.steps import Opener, Slot, Step, Value, evaluate, needed_for, slots
+from jboot._tracing.steps import Opener, Slot, Step, Value, evaluate, is_float, needed_for, slots
 from jboot._tracing.tasks import Task, compiled
 
 _SIZED_LIKE_OPERANDS = {"add", "add_any", "sub", "max", "min"}
@@ -48,13 +48,9 @@ def noted(value: PyTree, note: Note, evidence: Callable[[], Any]) -> PyTree:
     return jax.tree.map(lambda leaf: marked(leaf, note, found), value)
 
 
-def _is_float(value: Any) -> bool:
-    return jnp.issubdtype(value.aval.dtype, jnp.floating)
-
-
 def _size_after(step: Step, values: list[Any], sizes: list[Any], result: Array) -> Array:
     """`sizes` has None for an operand whose rounding is just that of its own value."""
-    plain = [abs(x) if _is_float(slot) else x for x, slot in zip(values, step.inputs, strict=True)]
+    plain = [abs(x) if is_float(slot) else x for x, slot in zip(values, step.inputs, strict=True)]
     full = [x if size is None else size for x, size in zip(plain, sizes, strict=True)]
     if (mark := mark_of(step)) is not None:
         return jnp.maximum(*full) if mark is Mark.NOISE else full[0]
@@ -82,10 +78,10 @@ def _follow_sizes(
         is_small = not any(length in rows for value in step.inputs for length in value.aval.shape)
         if (mark_of(step) or (is_known and is_small)) and len(step.outputs) == 1 and step.outputs[0] in wanted:
             last.append(step)
-            wanted.update(x for x in slots(step.inputs[:1] if mark_of(step) else step.inputs) if _is_float(x))
+            wanted.update(x for x in slots(step.inputs[:1] if mark_of(step) else step.inputs) if is_float(x))
     for step in reversed(last):
         own = [sizes.get(value) if isinstance(value, Slot) else None for value in step.inputs]
-        if _is_float(step.outputs[0]) and (
+        if is_float(step.outputs[0]) and (
             step.name in _CANCELLING or mark_of(step) is Mark.NOISE or any(size is not None for size in own)
         ):
             *values, result = lax.stop_gradient(evaluate([], known, [*step.inputs, *step.outputs]))

@@ -9,6 +9,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 from jax.extend.linear_util import transformation2
 from jax.interpreters.partial_eval import dce_jaxpr
@@ -72,6 +73,10 @@ class Body(NamedTuple):
 
 def is_jaxpr(value: Any) -> bool:
     return isinstance(value, Jaxpr | ClosedJaxpr)
+
+
+def is_float(value: Value) -> bool:
+    return jnp.issubdtype(value.aval.dtype, jnp.floating)
 
 
 def is_literal(value: Any) -> bool:

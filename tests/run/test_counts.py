@@ -145,3 +145,10 @@ def test_a_frame_of_totals_in_32_bits(x32):
     frame = {"arm": list("aabb"), "bought": [0, 1, 0, 1], "users": [9_700_000, 300_000, 4_840_000, 160_000]}
     result = jboot.bootstrap(0, lambda d, w: mean(d["bought"], w), frame, 4000, counts="users", by="arm")
     close(result.std_error(), np.sqrt([0.03 * 0.97 / 1e7, 0.032 * 0.968 / 5e6]), rtol=5 / np.sqrt(8000))
+
+
+def test_a_share_that_rounding_hides_is_not_called_constant(x32):
+    with pytest.warns(jboot.PrecisionWarning, match="32 bits"):
+        result = jboot.bootstrap(0, stats.mean, np.array([0.0, 1.0]), 999, counts=[20, 10**8])
+    with pytest.warns(jboot.PrecisionWarning, match="rounding"):
+        result.interval(method="bca")

@@ -84,6 +84,16 @@ def test_merged_copies_warn_unless_the_user_has_chosen():
         schemes.Clustered(IDS, relabel=True)
 
 
+@pytest.mark.parametrize("scheme", [schemes.Clustered, schemes.Nested])
+def test_merged_copies_warn_where_the_labels_are_given_as_values(scheme):
+    frame = pd.DataFrame({"size": pd.factorize(IDS)[0] + 0.5, "id": IDS, "y": np.append(np.nan, Y[1:])})
+    by_id = jboot.host(lambda d: d.groupby("id").y.max().sum() + d["size"].mean(), frame=True)
+    with pytest.warns(jboot.BootstrapWarning, match="Clustered\\('id', relabel=True"):
+        jboot.bootstrap(0, by_id, frame, 9, scheme=scheme(IDS), nan_policy="omit")
+    pooled = jboot.host(lambda d: d.y.mean() + d["size"].mean(), frame=True)
+    jboot.bootstrap(0, pooled, frame, 9, scheme=scheme(IDS), nan_policy="omit")
+
+
 def test_multipliers_serve_only_as_a_null(x32):
     def test(x):
         return jboot.bootstrap_test(0, lambda x, w: w @ x, x, schemes.Multiplier("mammen"), 20_000)
