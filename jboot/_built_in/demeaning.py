@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jboot._built_in.moments import weighted_gram
-from jboot._core.gathers import take, take_shared
+from jboot._core.gathers import opaque_zero, take, take_shared
 from jboot._core.numerics import epsilon, magnitude, rescaled, safe_divide
 from jboot._core.types import Matrix, Rows, Vector, Weights
 from jboot._driver.fallbacks import any_in_batch, with_fallback
@@ -39,7 +39,7 @@ def _totals(codes: Rows, values: Array) -> Array:
 
 def _solved(codes: Array, weights: Weights, values: Matrix) -> Matrix:
     """The first factor's means come off exactly. Conjugate gradients find the others', and give NaN if they cannot."""
-    w = weights[:, None]
+    w, codes = weights[:, None], codes + opaque_zero(weights)  # as in `take_shared`, to spare the transposes
     shares = [safe_divide(jnp.ones_like(w), _totals(own, w)) for own in codes]  # a level with no weight drops out
 
     def means(j: int, values: Matrix) -> Matrix:
@@ -49,7 +49,7 @@ def _solved(codes: Array, weights: Weights, values: Matrix) -> Matrix:
         return values - means(0, values)
 
     def product(first: Matrix, second: Matrix) -> Matrix:
-        return (w * first * second).sum(axis=0, keepdims=True)
+        return weights[None] @ (first * second)  # on a CPU a sum over few columns takes far longer
 
     def descent(residuals: Matrix) -> tuple[Matrix, Matrix]:
         """The other factors' means of the residuals, added up, and their weighted sum of squares."""
