@@ -70,8 +70,10 @@ def test_second_derivatives(effects):
     def influence(point):
         return jax.grad(lambda w: regression.ols((point[:N], y, levels), w)[0])(point[N:]) @ np.cos(np.arange(N))
 
-    point, direction = np.r_[x["b"], np.ones(N)], RNG.normal(size=2 * N)
-    close(jax.jit(jax.grad(influence))(point) @ direction, slope(influence, point, direction), rtol=1e-5)
+    point, directions = np.r_[x["b"], np.ones(N)], np.random.default_rng(1).normal(size=(5, 2 * N))
+    # Differences divide the solver's tolerance, about 1e-11, by the step.
+    expected = [slope(influence, point, direction, step=1e-4) for direction in directions]
+    close(directions @ jax.jit(jax.grad(influence))(point), expected, rtol=1e-5)
 
 
 def test_a_resample_in_which_x_does_not_vary_has_failed():
