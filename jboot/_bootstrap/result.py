@@ -377,7 +377,7 @@ class Result(Record):
         if not options.flag("named", named):
             return self._map(checked_indices(as_function(function, "the function"), self.estimate))
         names = component_names(without_axes(self.estimate, self._info.has_parts), labels=self._info.labels)
-        by_name = as_function(Naming(function, names), "the function")
+        by_name = as_function(Naming(function, names, self._info.has_parts), "the function")
         if not self._info.has_parts:
             return self._map(by_name)
         mapped, run = self._mapped_by(Task(in_each_part, by_name)), cast(Run, self._run)

@@ -74,7 +74,14 @@ class Mapped(Wrapper):
 
 
 class _ByName(dict[str, Any]):
+    is_one_part = False
+
     def __missing__(self, name: Any) -> Any:
+        if self.is_one_part:
+            raise KeyError(
+                f"{name!r} is not among one group's names, which are {list(self)}: named=True runs in each group. To "
+                "compare groups, leave it out, and pick each by position, as in t[result.groups.index(label)]."
+            )
         raise KeyError(f"{name!r} is not among the result's names, which are {list(self)}.")
 
 
@@ -84,13 +91,16 @@ class Naming:
 
     function: Callable[[Any], Any]
     names: Sequence[str]
+    in_parts: bool
 
     def __post_init__(self) -> None:
         if len(set(self.names)) < len(self.names):
             raise ValueError(f"named=True needs names that differ, but they are {self.names}. Go by position.")
 
     def __call__(self, value: PyTree) -> PyTree:
-        found = self.function(_ByName(zip(self.names, jnp.unstack(ravel(value)), strict=True)))
+        by_name = _ByName(zip(self.names, jnp.unstack(ravel(value)), strict=True))
+        by_name.is_one_part = self.in_parts
+        found = self.function(by_name)
         return jax.tree.map(lambda x: dict(x) if isinstance(x, _ByName) else x, found)
 
 

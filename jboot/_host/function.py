@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -20,6 +21,7 @@ from jboot._inputs import options
 from jboot._inputs.untraced import for_numpy
 from jboot._tracing.fingerprint import Hashed
 from jboot._tracing.parameters import parameter_among, requires_key, weights_parameter
+from jboot._tracing.traced import Outline, split
 
 
 def _repeated(data: PyTree, counts: np.ndarray) -> PyTree:
@@ -97,19 +99,23 @@ class Host:
             )
         if self.frame and self.data is None:
             raise TypeError("frame=True needs the caller's frames, which only a host estimator given to jboot has.")
-        leaves, structure = jax.tree.flatten(
-            (args, jax.tree.map(jax.random.key_data, keys))
-        )  # a key travels as its bits
+        outline, leaves = split((args, keys))
+        # A key travels as its bits.
+        impls = tuple(jax.random.key_impl(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else None for x in leaves)
+        leaves = [x if impl is None else jax.random.key_data(x) for x, impl in zip(leaves, impls, strict=True)]
         ranks = [np.ndim(x) for x in leaves]
         results = [jax.ShapeDtypeStruct(shape, float_dtype()) for shape in self.layout.shapes.values()]
-        on_batch = functools.partial(self._on_batch, structure, ranks=ranks)
+        on_batch = functools.partial(self._on_batch, outline, impls, ranks=ranks)
         return jax.tree.unflatten(self.layout.structure, call_without_gradient(on_batch, results, leaves))
 
-    def _on_batch(self, structure: Any, arrays: list[np.ndarray], ranks: list[int]) -> list[np.ndarray]:
+    def _on_batch(
+        self, outline: Outline, impls: tuple[Any, ...], arrays: list[np.ndarray], ranks: list[int]
+    ) -> list[np.ndarray]:
         assert self.layout is not None
         (batch, each), values = calls_in_batch(arrays, ranks), []
-        for args, bits in map(structure.unflatten, each):
-            values.append(self.on_resample(*args, **jax.tree.map(_as_key, bits)))
+        for leaves in each:
+            args, keys = outline.around(list(map(_restored, leaves, impls)))
+            values.append(self.on_resample(*args, **keys))
         results = Collector(dataclasses.replace(self.layout, is_settled=True), len(values))
         for i, value in enumerate(values):
             results.add(i, value)
@@ -132,8 +138,8 @@ def call_without_gradient(function: Any, results: list[jax.ShapeDtypeStruct], ar
     return call(*arguments)
 
 
-def _as_key(bits: Any) -> jax.Array:
-    return jax.random.wrap_key_data(bits, impl="threefry2x32")
+def _restored(leaf: Any, key_impl: Any) -> Any:
+    return leaf if key_impl is None else jax.random.wrap_key_data(leaf, impl=key_impl)
 
 
 def _no_gradient(primals: Any, tangents: Any) -> Any:

@@ -1,5 +1,6 @@
 """Coefficients of a regression, chosen by number, by name or by a contrast."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,8 @@ def dropped_columns(drop: Any, x: Any, p: int) -> np.ndarray:
 
 def as_contrast(coefficient: Any, x: Any, p: int) -> Any:
     """The vector R of R·β, with every digit that it was given."""
+    if isinstance(coefficient, Mapping):
+        raise TypeError("coefficient is a dict. Give a contrast as a number for each column of x, or as a Series.")
     if not isinstance(coefficient, list | tuple) and not getattr(coefficient, "ndim", 0):
         return (np.arange(p) == _column_number(coefficient, x, p, "coefficient")).astype(float)
     labels = list(coefficient.index) if is_pandas(coefficient) else []

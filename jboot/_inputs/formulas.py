@@ -132,6 +132,8 @@ def _effect_terms(effects: str, columns: Mapping[Any, Any]) -> list[list[str]]:
     """The columns that each crosses."""
     import formulaic
 
+    if "^" in _QUOTED.sub("", effects):
+        raise ValueError(f"To absorb the combinations of two columns, join them with ':', not '^'. Got {effects!r}.")
     parsed: Any = formulaic.Formula(f"0 + {effects}")
     terms = [
         [re.sub(r"^C\(`?(.*?)`?\)$", r"\1", f.expr) for f in term.factors]

@@ -111,9 +111,8 @@ def column_of(given: Any, name: str, label: str, user: str) -> Any:
     if columns is None and getattr(getattr(given, "dtype", None), "names", None):
         columns = {field: given[field] for field in given.dtype.names}
     if columns is None:
-        raise TypeError(
-            f"{user} names the column {name!r}, but {label} is not a data frame or a dict. Pass the column itself."
-        )
+        cause = f"no member of {label} has it" if type(given) is tuple else f"{label} is not a data frame or a dict"
+        raise TypeError(f"{user} names the column {name!r}, but {cause}. Pass the column itself.")
     if name not in columns:
         raise ValueError(f"{user} names the column {name!r}, but those of {label} are {list(columns)}.")
     column = columns[name]

@@ -25,6 +25,8 @@ def for_numpy(leaf: Any) -> Any:
     """A copy that the function may write to, in the 64 bits that NumPy code expects."""
     if isinstance(leaf, NonNumeric):
         return _cells(leaf) if "_source" in vars(leaf) else leaf
+    if not isinstance(getattr(leaf, "dtype", None), np.dtype):  # a key, or a plain Python value
+        return leaf
     if (exact := exact_values(leaf)) is not None:
         return exact
     if leaf.dtype.kind in "iu" and np.can_cast(leaf.dtype, np.int64):

@@ -98,6 +98,8 @@ def _default(passes: Passes, expand: bool, expansion: Any, request: Request) -> 
         method = METHODS[default.if_cheap]
         if np.max(passes.info.n_units) > _MOST_UNITS:
             request = request._replace(most_units=_MOST_UNITS)
+    elif default.least_freedom and any(0 < x < default.least_freedom for x in np.ravel(expansion.freedom)):
+        method = NORMAL
     else:
         method = METHODS[default.method]
     if default.block_length > 1:

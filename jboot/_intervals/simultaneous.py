@@ -28,6 +28,7 @@ from jboot._run.run import Run
 from jboot._tracing.tasks import Task, compiled
 
 _FEW_COMPONENTS = 8  # of one part, for each of which a gradient on every resample is affordable
+_MANY_UNITS = 5000  # in every part: past this those gradients cost much, and change little
 _MOST_SUMS = 256
 _MOST_INFLUENCE_VALUES = 2**26
 _MANY_COMPONENTS, _FEW_ROWS = 20, 500  # past the one and below the other, fixed errors deserve a warning
@@ -41,9 +42,11 @@ def _route(passes: Passes) -> str | None:
     is_few = passes.n_components <= _FEW_COMPONENTS * np.size(info.n_rows)
     if run.sampler.makes_data:  # only a scheme that can be studentized by default keeps the rows independent
         return "exact" if info.default.if_cheap and is_few else None
-    if is_few or (passes.n_sums() or np.inf) <= _MOST_SUMS:
+    if (is_few and np.min(info.n_units) <= _MANY_UNITS) or (passes.n_sums() or np.inf) <= _MOST_SUMS:
         return "exact"
-    return "linear" if passes.n_components * run.n_units <= _MOST_INFLUENCE_VALUES else None
+    if passes.n_components * run.n_units <= _MOST_INFLUENCE_VALUES:
+        return "linear"
+    return "exact" if is_few else None
 
 
 def choose_route(passes: Passes, studentize: Any) -> str | None:

@@ -35,6 +35,7 @@ class Default(NamedTuple):
     method: str
     expand: bool = False
     if_cheap: str | None = None  # in its place, for a small problem whose estimator has a gradient
+    least_freedom: int = 0  # with fewer degrees the replicates cannot reach Student's tails, so his interval serves
     block_length: float = 1  # its expansion counts blocks of this many rows
     is_posterior: bool = False  # the replicates are one, so nothing about the estimator changes the method
 

@@ -134,7 +134,8 @@ def check_scheme(scheme: Any, name: str = "scheme") -> Scheme:
     if isinstance(scheme, Scheme):
         return scheme
     is_class = isinstance(scheme, type) and issubclass(scheme, Scheme)
-    cure = f"Call it: {scheme.__name__}(...)." if is_class else "For example, jboot.schemes.Poisson()."
+    example = f"Clustered({scheme!r}), to resample by that column" if isinstance(scheme, str) else "Poisson()"
+    cure = f"Call it: {scheme.__name__}(...)." if is_class else f"For example, jboot.schemes.{example}."
     raise TypeError(f"{name} must be one of the schemes in jboot.schemes, but got {describe(scheme)}. {cure}")
 
 

@@ -202,7 +202,7 @@ class Survey(Scheme):
             ),
             Task(_weights, stages),
             Task(_raw_weights, stages),
-            default=Default("percentile", expand=True),
+            default=Default("percentile", expand=True, least_freedom=10),
             freedom=(len(stages.first),) * 2,  # the weights are rescaled already, so the expansion needs no factor
             omits_rows=False,
             has_influence=False,

@@ -33,7 +33,8 @@ class Function(Record):
         return self.source.value
 
     def trace_now(self, signature: Signature) -> Traced:
-        with hinting(self.name, self.python if self.name == ESTIMATOR else None):
+        estimator = self.python if self.name == ESTIMATOR else None
+        with hinting(self.name, estimator, lambda: signature.outline.around(signature.avals)[0]):
             return trace(self.python, signature, self.lifts_numbers)
 
     def trace_for(self, signature: Signature) -> Traced:

@@ -1,7 +1,7 @@
 """The likely cause, added to the error of a user's function that JAX cannot trace."""
 
 import contextlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -19,7 +19,7 @@ _NEEDS_VALUES = (
 
 
 @contextlib.contextmanager
-def hinting(name: str, estimator: Any = None) -> Iterator[None]:
+def hinting(name: str, estimator: Any = None, arguments: Callable[[], Sequence[Any]] = tuple) -> Iterator[None]:
     """Adds the likely cause to the error of a function that cannot be traced. An `estimator` may be misread."""
     try:
         yield
@@ -31,7 +31,14 @@ def hinting(name: str, estimator: Any = None) -> Iterator[None]:
         ) from error
     except TextWantedError:
         raise
+    except KeyError as error:
+        first = next(iter(arguments()), None)
+        if frames := [list(x) for x in (first if type(first) is tuple else [first]) if isinstance(x, Mapping)]:
+            error.add_note(f"The names in what jboot gave {name} are {', '.join(map(str, frames))}.")
+        raise
     except (AttributeError, IndexError, TypeError, ValueError) as error:
+        if "string indexing" in str(error):
+            error.add_note(f"jboot gave {name} an array, which has no names. In `map`, named=True gives a dict.")
         second_parameter = None if estimator is None else weights_parameter(estimator)
         if second_parameter is None or second_parameter in WEIGHT_NAMES:
             if any(sign in str(error) for sign in ("Tracer", "OrderedDict", "unhashable type: 'list'")):

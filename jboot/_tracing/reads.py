@@ -1,18 +1,21 @@
 """Which of its arguments a function reads, as its traced program shows."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
+import numpy as np
 
 from jboot._core.alerts import warn
 from jboot._core.types import PyTree
 from jboot._inputs.loading import IsRead
 from jboot._inputs.text import columns_of, is_non_numeric
-from jboot._tracing.function import AnyFunction
-from jboot._tracing.steps import inputs_read
+from jboot._tracing.function import AnyFunction, Function
+from jboot._tracing.steps import inputs_read, is_literal
 from jboot._tracing.tasks import Task, by_shape
+from jboot._tracing.traced import Traced
 
 
 def by_column(data: PyTree, flags: Iterable[bool]) -> list[bool]:
@@ -29,11 +32,28 @@ def _call_with_key(function: AnyFunction, arguments: tuple[Any, ...], key: Any, 
     return function(key, *arguments, *fixed)
 
 
+def _numbers_in(traced: Traced) -> list[bytes]:
+    """Those that it took from Python and NumPy."""
+    literals = (x.val for step in traced.computation.steps for x in step.inputs if is_literal(x))
+    return [np.asarray(x).tobytes() for x in (*traced.constants, *literals) if not isinstance(x, jax.Array)]
+
+
+def _draws_outside_jax(function: Function) -> bool:
+    """Whether a second trace has other numbers than the one that it holds."""
+    with warnings.catch_warnings(action="ignore"):
+        return any(_numbers_in(x) != _numbers_in(function.trace_now(x.computation.signature)) for x in function.traces)
+
+
 def checked_random(function: Any, name: str, *arguments: Any, fixed: tuple[Any, ...] = ()) -> AnyFunction:
     """`function(key, *arguments, *fixed)`, holding its trace. What NumPy draws while it is traced is a constant."""
     reads_key, (task,) = by_shape(_reads_its_key, Task(_call_with_key, function, arguments, fixed=fixed))
     if not reads_key:
         warn(f"{name} never reads its key, so all its draws are the same. Draw with jax.random, not with NumPy.")
+    elif isinstance(held := task.arguments[0], Function) and _draws_outside_jax(held):
+        warn(
+            f"{name} gives other numbers each time it is traced, as it does if it draws with NumPy. It is traced once, "
+            "so those numbers are the same for every key. Draw them with jax.random, or use jboot.host."
+        )
     return task.arguments[0]
 
 

@@ -9,6 +9,7 @@ import pytest
 
 import jboot
 from jboot import compare, schemes, stats
+from jboot._intervals import simultaneous
 from jboot._intervals.simultaneous import with_errors
 from tests.support import close
 
@@ -97,3 +98,14 @@ def test_with_no_gradient_it_warns_or_takes_inner_resamples():
         jboot.from_replicates(plain.estimate, plain.replicates).band(studentize=True)
     with pytest.raises(ValueError, match="studentize must be"):
         plain.band(studentize="yes")
+
+
+def test_past_many_rows_the_samples_influence_serves_for_a_few_components():
+    """The two differ by a share of order 1/√n."""
+    x = np.random.default_rng(0).exponential(size=(6000, 2))
+    result = jboot.bootstrap(0, lambda x, w: w @ jnp.tanh(x - (w @ x / w.sum())[None]) / w.sum(), x, 199)
+    passes = result._passes()
+    assert simultaneous.choose_route(passes, "auto") == "linear"
+    linear, exact = (simultaneous.with_errors(passes, route) for route in ("linear", "exact"))
+    close(linear.std_error, exact.std_error)
+    close(linear.inner, exact.inner, rtol=10 / np.sqrt(6000))

@@ -88,3 +88,16 @@ def test_map_by_name_keeps_groups_that_get_what_they_would_alone():
         np.testing.assert_allclose(*(jax.tree.leaves(read(result)) for result in (mapped, direct)))
     with pytest.raises(KeyError, match=r"'c' is not among.*'a', 'b'"):
         run(jboot.stats.mean).map(lambda t: t["c"], named=True)
+
+
+def test_a_name_that_is_not_there_says_what_to_do():
+    frame = {"y": np.arange(8.0), "arm": ["a", "b"] * 4}
+    with pytest.raises(KeyError, match=r"\['arm', 'y'\]|\['y', 'arm'\]"):
+        jboot.bootstrap(0, lambda rows, w: w @ rows["z"], frame, 9)
+    result = jboot.bootstrap(0, lambda rows, w: w @ rows["y"], frame, 9, by="arm")
+    with pytest.raises(KeyError, match=r"groups\.index"):
+        result.map(lambda t: t["a"] - t["b"], named=True)
+    with pytest.raises(TypeError, match="named=True"):
+        result.map(lambda t: t["a"])
+    with pytest.raises(TypeError, match=r"Clustered\('arm'\)"):
+        jboot.bootstrap(0, jboot.stats.mean, frame["y"], scheme="arm")

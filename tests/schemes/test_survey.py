@@ -148,7 +148,8 @@ def test_an_omitted_row_is_a_cluster_too():
 def test_the_default_interval_has_the_designs_degrees_of_freedom():
     result, student = run(), scipy.stats.t.ppf(0.9, 10 - 4)
     close(np.diff(result.interval(0.8, "normal", expand=True)), 2 * student * result.std_error())
-    close(result.interval(0.8), result.interval(2 * scipy.stats.norm.cdf(student) - 1, "percentile"))
+    expanded = result.interval(0.8, "percentile", expand=True)
+    close(expanded, result.interval(2 * scipy.stats.norm.cdf(student) - 1, "percentile"))
     assert "Survey(n_strata=4, n_clusters=10)" in str(result.summary(0.8))
 
 
@@ -198,3 +199,14 @@ def test_raw_weights_are_standardised_for_a_penalty():
 def test_bad_designs_are_refused(make, hint):
     with pytest.raises((TypeError, ValueError), match=hint):
         make()
+
+
+@pytest.mark.parametrize(("n_strata", "method"), [(4, "normal"), (10, "percentile")])
+def test_the_default_is_students_where_few_strata_bound_the_replicates(n_strata, method):
+    """With two clusters in each of H strata, no replicate lies beyond √H standard errors, and t at H = 4 is 2.78."""
+    x = np.random.default_rng(0).normal(size=2 * n_strata)
+    result = jboot.bootstrap(0, stats.mean, x, B, scheme=schemes.Survey(np.arange(len(x)) // 2))
+    close(result.interval(), result.interval(method=method, expand=True))
+    close(result.pvalue(0.3), result.pvalue(0.3, method=method, expand=True))
+    textbook = scipy.stats.t.ppf(0.975, n_strata) * np.linalg.norm(x[::2] - x[1::2]) / len(x)
+    close(result.interval(method="normal", expand=True).high - x.mean(), textbook, rtol=4 / np.sqrt(2 * B))

@@ -218,3 +218,12 @@ def test_failed_runs_do_not_count_towards_the_tolerance():
             0, lambda k: jnp.where(jax.random.uniform(k) < 0.01, 1.0, jnp.nan), None, 10**5, tolerance=0.01
         )
     assert 300 <= found.n_runs[0] - found.n_failed[0] < 500
+
+
+def test_an_experiment_in_numpy_gets_the_keys_of_simulate_and_the_cells_values():
+    def largest(key, n, law):
+        return getattr(np.random.default_rng(jax.random.key_data(key).tolist()), law)(size=n).max()
+
+    found = jboot.study(0, jboot.host(largest, like=0.0), {"n": [2, 5], "law": ["normal"]}, 20)
+    keys = jax.random.wrap_key_data(jboot.simulate(0, jax.random.key_data, 20))
+    close(found.mean, [np.mean([largest(key, n, "normal") for key in keys]) for n in (2, 5)])

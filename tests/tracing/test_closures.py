@@ -180,6 +180,18 @@ def test_an_experiment_that_ignores_its_key_warns():
         jboot.simulate(0, lambda key: 1.0, 3)
 
 
+@pytest.mark.parametrize("size", [None, 5], ids=["a number", "an array"])
+@pytest.mark.parametrize("run", [jboot.simulate, lambda *given: jboot.study(*given[:2], n_runs=3)])
+def test_draws_from_numpy_beside_the_key_warn(run, size):
+    def experiment_on(generator):
+        return lambda key: jax.random.normal(key) + jnp.asarray(generator().normal(size=size)).sum()
+
+    rng = np.random.default_rng(0)
+    with pytest.warns(jboot.BootstrapWarning, match="each time it is traced"):
+        run(0, experiment_on(lambda: rng), 3)
+    run(0, experiment_on(lambda: np.random.default_rng(0)), 3)  # a fixed design
+
+
 @pytest.mark.parametrize("unit", [1.0, np.ones(30)], ids=["no constants", "constants"])
 def test_a_call_traces_the_users_function_once_and_the_result_keeps_that_trace(unit):
     calls = []
