@@ -32,10 +32,10 @@ def check(estimator):
     with jax.numpy_rank_promotion("allow"):
         run = jax.jit(estimator)
         if pads:
-            padded = np.vstack([X, 3 * X[:4]]), jnp.append(weights, jnp.zeros(4))
+            padded = np.vstack([X, 3 * X[:5]]), jnp.append(weights, jnp.zeros(5))  # as long as `repeated`
             np.testing.assert_allclose(run(*padded), run(X, weights), rtol=1e-6, atol=1e-8)
         if repeats:
-            repeated = np.repeat(X, COUNTS, axis=0), jnp.ones(COUNTS.sum())
+            repeated = np.repeat(X, COUNTS, axis=0), jnp.ones(COUNTS.sum(), float)
             np.testing.assert_allclose(run(*repeated), run(X, weights), rtol=1e-6, atol=1e-8)
     return pads, repeats
 
