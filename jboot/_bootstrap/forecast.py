@@ -17,6 +17,7 @@ from jboot._built_in.autoregression import (
     simulated,
     standardised_columns,
 )
+from jboot._core.alerts import warn
 from jboot._core.gathers import take
 from jboot._core.tracing import is_concrete, library_call, require_concrete
 from jboot._core.types import Index, Key, Matrix, Seed
@@ -40,6 +41,19 @@ def _path(x: Matrix, seed: Seed, b: Index, *, order: int, horizon: int) -> Matri
     pool = residuals_of(z, phi) * math.sqrt((n - order) / max(n - order - k * order - 1, 1))
     shocks = take(pool, indices(seed, b, horizon, len(pool), stream=2))
     return mean + unit * (centre + continued(refitted, z[n - order :] - centre, shocks))
+
+
+def _warn_if_drifting(series: Matrix) -> None:
+    """For the first autocorrelation r, n (1 − r) is 3 on a straight line, but grows with n if x is stationary."""
+    if not is_concrete(series) or len(series) < 30:
+        return
+    centred = (values := np.asarray(series, float)) - values.mean(axis=0)
+    squares = (centred**2).sum(axis=0)
+    if (len(values) * (squares - (centred[1:] * centred[:-1]).sum(axis=0)) < 6 * squares).any():
+        warn(
+            "x trends or wanders, but the forecasts are of a stationary series, and so return to its mean. Take "
+            "differences, or remove the trend."
+        )
 
 
 @library_call
@@ -74,6 +88,7 @@ def forecast_interval(
         require_concrete(series, "An automatic order", "Under jit, vmap or grad, give forecast_interval its order.")
     if is_concrete(series) and np.isinf(np.asarray(series)).any():
         raise ValueError("x must be finite, but holds an infinity. Remove or replace it.")
+    _warn_if_drifting(series)
     task = Task(_path, series, seed, order=chosen_order(series, order, "forecast_interval"), horizon=horizon)
     paths = _with_centres(map_resamples(task, count), is_vector=getattr(given, "ndim", 2) == 1)
     return from_replicates(*paths).interval(level)

@@ -58,7 +58,10 @@ def _solved(codes: Array, weights: Weights, values: Matrix) -> Matrix:
 
     if len(codes) == 1:
         return within(values)
-    floor = (4 * epsilon()) ** 2 * product(start := within(values), start)
+    # Large means leave some rounding behind. The other factors would see it, and no step could take it off.
+    rounding = means(0, start := within(values))
+    start -= rounding
+    floor = weights[None] @ ((4 * epsilon() * start) ** 2 + rounding**2)
 
     def is_open(residuals: Matrix, size: Matrix) -> Array:
         return size > epsilon() ** 1.4 * product(residuals, residuals) + floor

@@ -17,6 +17,7 @@ from jboot._core.tracing import is_concrete
 from jboot._core.types import Matrix, Scalar, Vector, Weights
 from jboot._driver.fallbacks import with_fallback
 from jboot._inputs import options
+from jboot._inputs.coefficients import in_column_order
 from jboot._inputs.precision import as_floats
 from jboot._tracing.findings import Note
 from jboot._tracing.function import declares
@@ -213,9 +214,9 @@ def _glm(x: Matrix, y: Vector, weights: Weights | None, penalty: Vector | None, 
     return jnp.where(complete & jnp.isfinite(coefficients), coefficients, jnp.nan)
 
 
-def _checked_penalty(penalty: Any, width: int) -> Vector | None:
+def _checked_penalty(given: Any, x: Any, width: int) -> Vector | None:
     """One for each column, or None for none."""
-    if np.shape(penalty := as_floats(penalty, "penalty")) not in ((), (width,)):
+    if np.shape(penalty := as_floats(given, "penalty")) not in ((), (width,)):
         raise ValueError(
             f"penalty must be a number, or one for each of the {width} columns, but has shape {penalty.shape}."
         )
@@ -223,14 +224,14 @@ def _checked_penalty(penalty: Any, width: int) -> Vector | None:
         return jnp.broadcast_to(jnp.where(penalty >= 0, penalty, jnp.nan), width)
     for end in (np.min(penalty := np.asarray(penalty)), np.max(penalty)):
         options.number("penalty", end, 0, ends="[)")
-    return cast(Vector, np.full(width, penalty)) if penalty.any() else None
+    return cast(Vector, in_column_order(np.full(width, penalty), given, x, "penalty")) if penalty.any() else None
 
 
 def fit_glm(data: Any, weights: Any, family: str, penalty: Any = 0.0) -> Vector:
-    data, checked = rows_and_weights(data, weights)
-    x, y = regression_pair(data)
+    pair, checked = rows_and_weights(data, weights)
+    x, y = regression_pair(pair)
     check_response(y, family)
-    penalty = _checked_penalty(penalty, x.shape[1])
+    penalty = _checked_penalty(penalty, data[0], x.shape[1])
     coefficients = _glm(x, y, None if weights is None else checked, penalty, family=family)
     return with_causes(coefficients, x, y, checked, _NO_MAXIMUM)
 

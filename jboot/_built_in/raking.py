@@ -77,7 +77,8 @@ class Rake:
         if not isinstance(data, Mapping):
             raise TypeError(
                 f"rake needs a data frame or a dict of columns as the data, but got {describe(data)}. To read the "
-                "margins' columns from another frame, pass reweight=lambda _, weights: rake(margins)(frame, weights)."
+                "margins' columns from another frame, pass reweight=lambda _, weights: rake(margins)(frame, weights). "
+                "That frame must have just the rows that are kept, and independent samples are raked one by one."
             )
         if name not in data:
             raise ValueError(f"margins names the column {name!r}, but those of the data are {list(data)}.")

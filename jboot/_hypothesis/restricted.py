@@ -62,7 +62,6 @@ def _codes(given: Any, name: str, loaded: Loaded) -> np.ndarray:
 
 
 def read_restriction(strata: Any, clusters: Any, kind: str, loaded: Loaded) -> Restriction | None:
-    """A cluster's label is local to its stratum."""
     if strata is None and clusters is None:
         return None
     if kind not in ("pairings", "signs"):
@@ -72,8 +71,14 @@ def read_restriction(strata: Any, clusters: Any, kind: str, loaded: Loaded) -> R
         )
     n = loaded.samples.sizes[0]
     homes = np.zeros(n, np.int64) if strata is None else _codes(strata, "strata", loaded).astype(np.int64)
-    keys = homes * n + (np.arange(n) if clusters is None else _codes(clusters, "clusters", loaded))
-    _, first_rows, units = np.unique(keys, return_index=True, return_inverse=True)
+    homes *= kind == "pairings"  # a sign flips alike in any stratum
+    codes = np.arange(n) if clusters is None else _codes(clusters, "clusters", loaded)
+    _, first_rows, units = np.unique(homes * n + codes, return_index=True, return_inverse=True)
+    if len(first_rows) > codes.max() + 1:
+        raise ValueError(
+            "A cluster must lie in one stratum, but some label is in several. If those are different clusters, give "
+            "each its own label. If not, leave out strata: a cluster is shuffled whole."
+        )
     if len(first_rows) == (homes.max() + 1 if kind == "pairings" else 1):
         raise ValueError(
             "strata and clusters leave nothing to rearrange: give a stratum two rows or clusters, or more."

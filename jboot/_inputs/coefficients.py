@@ -22,6 +22,15 @@ def _column_number(column: Any, x: Any, p: int, name: str) -> int:
     return list(columns).index(column)
 
 
+def in_column_order(values: np.ndarray, given: Any, x: Any, name: str) -> np.ndarray:
+    """A number for each column of x. If they were `given` as a Series with names, those say which."""
+    labels, p = list(given.index) if is_pandas(given) else [], len(values)
+    if not (any(isinstance(label, str) for label in labels) and (hasattr(x, "columns") or isinstance(x, Mapping))):
+        return values
+    places = [_column_number(label, x, p, f"Each label of {name}") for label in labels]
+    return np.bincount(places, values, p).astype(values.dtype)
+
+
 def dropped_columns(drop: Any, x: Any, p: int) -> np.ndarray:
     given = np.ravel(np.array(list(drop) if isinstance(drop, set) else drop, object))
     dropped = [_column_number(column, x, p, "Each column in drop") for column in given]
@@ -36,7 +45,6 @@ def as_contrast(coefficient: Any, x: Any, p: int) -> Any:
         raise TypeError("coefficient is a dict. Give a contrast as a number for each column of x, or as a Series.")
     if not isinstance(coefficient, list | tuple) and not getattr(coefficient, "ndim", 0):
         return (np.arange(p) == _column_number(coefficient, x, p, "coefficient")).astype(float)
-    labels = list(coefficient.index) if is_pandas(coefficient) else []
     has_names = not hasattr(coefficient, "shape") and any(isinstance(entry, str) for entry in coefficient)
     contrast = None if has_names else as_arrays(coefficient, "coefficient")
     if contrast is None or getattr(contrast, "shape", None) != (p,):
@@ -49,6 +57,4 @@ def as_contrast(coefficient: Any, x: Any, p: int) -> Any:
     contrast = np.asarray(contrast, float)
     if not (np.isfinite(contrast).all() and contrast.any()):
         raise ValueError(f"The contrast in coefficient must be finite and not all 0, but is {contrast.tolist()}.")
-    if hasattr(x, "columns") and any(isinstance(label, str) for label in labels):
-        return np.bincount([_column_number(label, x, p, "Each label of coefficient") for label in labels], contrast, p)
-    return contrast
+    return in_column_order(contrast, coefficient, x, "coefficient")

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jboot._inputs.containers import as_columns, frame_columns, is_pandas, with_lists_as_objects
-from jboot._inputs.grouping import crossed
+from jboot._inputs.grouping import LEVEL_NUMBERS, crossed
 from jboot._inputs.integers import exact_values, merges_integers, tightest
 from jboot._inputs.labels import as_numpy, declared_levels, factorise, in_order, is_ordered
 from jboot._inputs.options import describe
@@ -238,4 +238,5 @@ def design(formula: str, frame: Any) -> tuple[Any, ...]:
     if x.shape[1] < 2:
         raise ValueError("formula has no term before its '|', so there is no coefficient to estimate. Add one.")
     levels = {":".join(term): _level_numbers([columns[name] for name in term]) for term in effects}
-    return x.iloc[:, 1:], y[:, 0], pandas.DataFrame(levels, index)
+    (numbers := pandas.DataFrame(levels, index)).attrs[LEVEL_NUMBERS] = True
+    return x.iloc[:, 1:], y[:, 0], numbers

@@ -11,6 +11,8 @@ from jboot._inputs.labels import Coded, check_length, declared_levels, factorise
 from jboot._inputs.loading import Loaded
 from jboot._inputs.pairing import index_of
 
+LEVEL_NUMBERS = "jboot.level_numbers"  # among the `attrs` of a pandas frame whose numbers stand for labels
+
 
 def renumbered(codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The codes that occur, and each row's place among those."""
@@ -53,7 +55,13 @@ def _is_several_columns(by: Any, loaded: Loaded) -> bool:
 
 
 def _coded(column: Any, loaded: Loaded) -> Coded:
-    column = loaded.column(column, "by") if isinstance(column, str) else column
+    if isinstance(name := column, str):
+        column = loaded.column(name, "by")
+        if LEVEL_NUMBERS in getattr(column, "attrs", ()):
+            raise ValueError(
+                f"by names {name!r}, but the effects hold level numbers, which would mislabel the groups. Pass the "
+                f"frame's own column: by=frame[{name!r}]."
+            )
     require_concrete(column, "by", "The groups fix the shapes, so close over the labels as a NumPy array.")
     coded = in_order(factorise(column, "by", typed=True), declared_levels(column))
     check_length(coded.codes, loaded.samples.sizes[0], "by")
@@ -83,7 +91,7 @@ def read_grouping(by: Any, loaded: Loaded, separate: bool, omits: bool) -> tuple
     else:
         coded, indexes = _coded(by, loaded), {"by": index_of(by)}
     missing = coded.codes < 0
-    if missing.all() or (missing.any() and not omits):
+    if missing.all() or (missing & ~loaded.may_lack(omits)).any():
         raise ValueError(
             f"by has a missing label in {missing.sum():,} rows, first in row {missing.argmax()}. Label those rows, or "
             "pass nan_policy='omit' to drop them."

@@ -157,6 +157,10 @@ class Loaded:
             return self
         return dataclasses.replace(self, unusable={**self.unusable, sample: rows | self.unusable.get(sample, False)})
 
+    def may_lack(self, omits: bool, sample: int = 0) -> Any:
+        """For each row, or for all: whether a gap is no error. It is none in a row that is to be left out anyway."""
+        return np.logical_or(omits, self.unusable.get(sample, False))
+
     def keeping(self, again: Sequence[np.ndarray | None], counts: Sequence[np.ndarray | None] = ()) -> "Loaded":
         """After `screen`: keeps each of the rows so many times, with these counts."""
         kept = list(again)
@@ -225,8 +229,8 @@ class Loaded:
                 # Looking for gaps is cheap in numbers, and finding out what is read may not be.
                 skipped = nan_policy == "propagate" or (is_non_numeric(column) and not is_read(i))
                 if not skipped and (gaps := _gaps(before, column)) is not None and is_read(i):
-                    if nan_policy != "omit":
-                        raise _missing_values(name + _paths(part)[j][0], gaps, nan_policy is not None)
+                    if (errors := gaps & ~self.may_lack(nan_policy == "omit", len(kept))).any():
+                        raise _missing_values(name + _paths(part)[j][0], errors, nan_policy is not None)
                     keep = ~gaps if keep is None else keep & ~gaps
                 i += 1
             kept.append(keep)

@@ -53,7 +53,7 @@ def read_sample_weight(given: Any, loaded: Loaded, omits: bool) -> tuple[tuple[W
         if is_concrete(vector):
             with jax.core.eval_context():
                 values = in_place(vector)
-                missing = (values != values) & omits
+                missing = (values != values) & loaded.may_lack(omits, i)
                 if (bad := ~((values >= 0) & (values < np.inf) | missing)).any():
                     value = np.asarray(values)[row := int(bad.argmax())]
                     cure = " To drop such rows, pass nan_policy='omit'." if np.isnan(value) else ""

@@ -12,7 +12,7 @@ from jboot._reductions.distribution import Distribution, like_estimate
 from jboot._reductions.levels import Expansion, Levels, level_of_scores
 from jboot._reductions.order import count_valid
 from jboot._reductions.pvalues import least_pvalue, sides
-from jboot._reductions.smoothing import smooth_count
+from jboot._reductions.smoothing import chosen, smooth_count, width_for
 from jboot._run.passes import Passes
 
 
@@ -45,11 +45,20 @@ def bias_corrected(c: Components, at: Levels) -> Limits:
     return c.quantiles(levels[:, :2]), levels[:, 2:]
 
 
+def beyond_replicates(c: Components, null: PerComponent) -> Array:
+    """Whether the null is under the least, and whether it is over the largest."""
+    least, most = c.extremes()
+    under, over = null + c.tolerance < least, null - c.tolerance > most
+    if c.is_smooth:
+        width = width_for(c.rescale(c.replicates))
+        under, over = smooth_count(-least, -null, under, width), smooth_count(most, null, over, width)
+    return c.xp.concatenate([under, over], axis=1)
+
+
 def within_replicates(c: Components, null: PerComponent, pvalues: Array) -> Array:
     """No limit, at any level, lies outside the replicates."""
-    (least, most), floor = c.extremes(), least_pvalue(c)
-    outside = c.xp.concatenate([null + c.tolerance < least, null - c.tolerance > most], axis=1)
-    return c.xp.where(outside & (not c.is_smooth), floor, c.xp.maximum(pvalues, floor))
+    floor = least_pvalue(c)
+    return chosen(beyond_replicates(c, null), floor, c.xp.maximum(pvalues, floor))
 
 
 def bca_pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:

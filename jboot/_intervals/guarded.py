@@ -8,7 +8,7 @@ from jax import Array
 from jboot._core.namespace import namespace
 from jboot._core.numerics import for_components
 from jboot._core.types import PerComponent
-from jboot._intervals.bca import bca_pvalues, bias_corrected, with_acceleration
+from jboot._intervals.bca import bca_pvalues, beyond_replicates, bias_corrected, with_acceleration
 from jboot._intervals.method import IntervalMethod, Limits, Request
 from jboot._intervals.studentized import as_pivot, by_pivots, can_studentize, with_std_errors
 from jboot._reductions.components import Components
@@ -16,6 +16,7 @@ from jboot._reductions.dispatch import reduction
 from jboot._reductions.distribution import Distribution
 from jboot._reductions.levels import Expansion, Levels
 from jboot._reductions.pvalues import tails
+from jboot._reductions.smoothing import chosen
 from jboot._run.passes import Passes
 
 
@@ -30,11 +31,10 @@ def guarded(c: Components, at: Levels) -> Limits:
 
 def _pvalues(c: Components, null: PerComponent, expansion: Expansion | None) -> Array:
     """A null is left out when both parts leave it out. Past the replicates' range, the studentized part always does."""
-    xp, (least, most) = c.xp, c.extremes()
+    xp, outside = c.xp, beyond_replicates(c, null)
     studentized, wide = tails(c.pivots(), *as_pivot(c, null), c.is_smooth)[:, ::-1], bca_pvalues(c, null, expansion)
-    outside = xp.concatenate([null < least - c.tolerance, null > most + c.tolerance], axis=1)
-    studentized = xp.where(outside[:, ::-1], 1, studentized)
-    return xp.where(outside | ~can_studentize(c), wide, xp.maximum(studentized, wide))
+    both = chosen(outside, wide, xp.maximum(chosen(outside[:, ::-1], 1, studentized), wide))
+    return xp.where(can_studentize(c), both, wide)
 
 
 @reduction

@@ -98,6 +98,15 @@ def _or_nan(values: Array, counted: Array) -> Array:
     return jnp.where(counted, values.astype(float_dtype()), jnp.nan)
 
 
+def _differs(given: PyTree, known: PyTree) -> bool:
+    """As far as can be told, in the columns of numbers."""
+    first, second = columns_of(given), columns_of(known)
+    if len(first) != len(second) or not is_concrete((given, known)):
+        return False
+    pairs = (map(np.asarray, pair) for pair in zip(first, second, strict=True) if not any(map(is_non_numeric, pair)))
+    return any(x.shape == y.shape and not np.array_equal(x.astype(y.dtype), y, equal_nan=True) for x, y in pairs)
+
+
 class Ensemble(Record):
     """The models that `bag` fitted, one to a resample. Those whose fit failed are left out of every prediction.
 
@@ -201,9 +210,8 @@ class Ensemble(Record):
         (own, omits), y = self._each(data[0], out_of_bag=True), as_floats(data[1], "y")
         if y.size != own[0].size or len(y) != own.shape[1]:
             raise ValueError(f"y must have the shape of the predictions, {own.shape[1:]}, but has {y.shape}.")
-        known = jax.tree.leaves(fitted[1]) if is_pair(fitted) else []
-        if len(known) == 1 and is_concrete((known, y)) and not np.array_equal(np.asarray(known[0], y.dtype), y):
-            raise ValueError("data must be the rows that the ensemble was fitted to, in their order, but y differs.")
+        if is_pair(fitted) and (_differs(self._like_training(data[0]), fitted[0]) or _differs(y, fitted[1])):
+            raise ValueError("data must be the rows that the ensemble was fitted to, in their order, but it differs.")
         limits, times = jackknife_plus(own, omits, y, *self._each(x_new, out_of_bag=False), level)
         report_never_out(times, "are left out of the interval")
         return limits

@@ -107,7 +107,7 @@ class Replicates(Scheme):
         if factor is None:
             factor = {"jk1": count - 1, "sdr": 4}.get(kind, (1 - fay) ** -2) / count
         require_concrete(factor, "factor", "Pass numbers.")
-        factors = np.asarray(factor, float)
+        factors = np.asarray(as_arrays(factor, "factor"), float)
         if factors.shape not in ((), (count,)) or not (factors.min() >= 0 and 0 < factors.sum() < np.inf):
             raise ValueError(
                 f"factor must be a positive number, or {count} that are not negative, but got {describe(factor)}."

@@ -52,10 +52,10 @@ def traced_floats(tree: PyTree) -> list[Array]:
 
 
 def alarmed(value: PyTree, sources: PyTree, message: str) -> PyTree:
-    """The value itself. Differentiating it in any of the sources warns."""
-    if not (zeros := [_zero(message, source) for source in traced_floats(sources)]):
+    """The value itself. Differentiating it in any of the sources warns, once."""
+    if not (traced := traced_floats(sources)):
         return value
-    zero = functools.reduce(jnp.add, zeros)
+    zero = _zero(message, functools.reduce(jnp.add, (x.sum().astype(traced[0].dtype) for x in traced)))
     return jax.tree.map(lambda x: x + zero.astype(x.dtype) if jnp.issubdtype(x.dtype, jnp.floating) else x, value)
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from jboot._tracing.steps import Opener, Slot, Step, is_float, is_own_call, needed_for, slots
 
-_ROUNDING = {"floor", "ceil", "round", "sign"}
+_ROUNDING = {"floor", "ceil", "round", "rem", "sign"}
 _HARMLESS = {"is_finite", "bitcast_convert_type"}
 
 

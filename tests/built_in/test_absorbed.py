@@ -143,3 +143,19 @@ def test_clusters_may_name_a_column_of_the_effects():
     close(named.std_error, given.std_error)
     with pytest.raises(ValueError, match="2 members"):
         jboot.bootstrap(0, lambda d, w: w @ d[0]["a"], (FRAME, FRAME), scheme=schemes.Clustered("firm"))
+
+
+def test_a_balanced_panel_with_large_effects_in_32_bits(x32):
+    firm, year = np.divmod(np.arange(120), 10)
+    for rng in map(np.random.default_rng, range(10)):
+        x, noise, effect = rng.normal(size=120), rng.normal(size=120), 1000 * rng.normal(size=12)[firm]
+        within = [z - z.mean(0) - z.mean(1)[:, None] + z.mean() for z in (x.reshape(12, 10), noise.reshape(12, 10))]
+        expected = np.vdot(*within) / np.vdot(within[0], within[0])
+        close(regression.ols((x, noise + effect, np.column_stack([firm, year]))), [expected], atol=1e-3)
+        with pytest.raises(ValueError, match=r"absorb .*'size'"):
+            regression.ols((pd.DataFrame({"x": x, "size": effect}), noise, np.column_stack([firm, year])))
+
+
+def test_level_numbers_are_not_taken_for_the_labels_of_groups():
+    with pytest.raises(ValueError, match="level numbers"):
+        jboot.bootstrap(0, regression.ols, regression.design("y ~ b | year", FRAME), by="year")

@@ -1,7 +1,10 @@
 """Penalised logistic and Poisson fits, and the early proof of separation."""
 
+import functools
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.optimize
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
@@ -50,3 +53,13 @@ def test_just_the_separated_resamples_fail(x32):
     with pytest.warns(jboot.BootstrapWarning, match="separated"):
         result = jboot.bootstrap(0, regression.logistic, (x, y), 200)
     assert np.isnan(result.replicates[:, 0]).tolist() == list(map(is_separated, np.asarray(jboot.weights(0, 40, 200))))
+
+
+def test_a_series_of_penalties_goes_by_its_names():
+    data = pd.DataFrame({"one": 1.0, "b": X[:, 1], "a": X[:, 2]}), 1.0 * (X[:, 1] > 0)
+    named = functools.partial(regression.logistic, penalty=pd.Series({"a": 5.0, "b": 2.0, "one": 0.0}))
+    expected = regression.logistic(data, penalty=[0.0, 2.0, 5.0])
+    close(named(data), expected)
+    close(jboot.bootstrap(0, named, data, 2).estimate, expected)
+    with pytest.raises(ValueError, match="label of penalty"):
+        regression.logistic(data, penalty=pd.Series({"a": 5.0, "c": 2.0, "one": 0.0}))

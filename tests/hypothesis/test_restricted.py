@@ -18,7 +18,7 @@ def shuffled(n_resamples, last, **options):
 
 
 def test_clusters_inside_strata_are_enumerated():
-    test = shuffled(99, VALUES, strata=STRATA, clusters=CLUSTERS)
+    test = shuffled(99, VALUES, strata=STRATA, clusters=VALUES)
     orders = itertools.product(itertools.permutations([0, 1, 2]), itertools.permutations([10, 11]))
     expected = [[own[s == "b"][c] for s, c in zip(STRATA.tolist(), CLUSTERS, strict=True)] for own in orders]
     assert sorted(test.null_distribution.tolist()) == sorted(expected)
@@ -54,3 +54,10 @@ def test_refusals(options, words):
 
 def test_it_lowers_for_accelerators(x32):
     assert_lowers_for_accelerators(lambda x: shuffled(99, x, strata=STRATA).pvalue, jnp.ones(8))
+
+
+def test_strata_never_split_a_cluster():
+    with pytest.raises(ValueError, match="one stratum"):
+        shuffled(99, CLUSTERS, strata=STRATA, clusters=CLUSTERS)
+    test = jboot.permutation_test(0, jnp.sum, VALUES, kind="signs", strata=STRATA, clusters=CLUSTERS)
+    assert len(test.null_distribution) == 2**3

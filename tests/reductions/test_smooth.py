@@ -61,3 +61,12 @@ def test_a_count_warns_only_if_it_is_differentiated(differentiate):
             assert differentiate(of(reduce))(0.0) == 0
     differentiate(of(lambda r: r.pvalue(1.0, "normal")))(0.0)
     jax.grad(of(lambda r: (r.std_error(), r.cdf(1.0))), has_aux=True)(0.0)
+
+
+@pytest.mark.parametrize("method", ["auto", "bca"])
+def test_a_pvalue_falls_to_the_counted_floor_with_no_jump(method):
+    result = jboot.bootstrap(0, mean, np.random.default_rng(3).lognormal(size=40), 999)
+    most = float(result.replicates.max())
+    before, after, far = (result.pvalue(x, method=method, smooth=True) for x in (most - 1e-6, most + 1e-6, 1e6))
+    close(before, after, rtol=1e-3)
+    close(far, 2 / 1000)

@@ -152,3 +152,10 @@ def test_a_share_that_rounding_hides_is_not_called_constant(x32):
         result = jboot.bootstrap(0, stats.mean, np.array([0.0, 1.0]), 999, counts=[20, 10**8])
     with pytest.warns(jboot.PrecisionWarning, match="rounding"):
         result.interval(method="bca")
+
+
+def test_a_row_with_a_count_of_0_may_have_gaps():
+    options = {"counts": [5, 5, 0], "by": ["a", "a", None], "sample_weight": [1.0, 3.0, np.nan]}
+    close(jboot.bootstrap(0, mean, [1.0, 2.0, np.nan], 9, **options).estimate, [1.75])
+    with pytest.raises(ValueError, match="1 of its rows, first in row 1"):
+        jboot.bootstrap(0, mean, [1.0, np.nan, np.nan], 9, **options)

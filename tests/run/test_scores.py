@@ -75,6 +75,14 @@ def test_no_warning_where_what_is_differentiated_decides_no_draw():
         jax.make_jaxpr(jax.grad(error, 1))(2.0, 0.5)
 
 
+def test_a_remainder_is_a_rounding():
+    def simulate(key, x):
+        return (u := jax.random.uniform(key, x.shape) + x) - jnp.fmod(u, 1.0)
+
+    with pytest.warns(jboot.BootstrapWarning, match="log_prob"):
+        jax.grad(lambda x: jboot.bootstrap(0, jnp.mean, x, 9, scheme=schemes.Parametric(simulate)).bias())(np.ones(N))
+
+
 def test_a_second_derivative_warns():
     def variance(rate):
         return jboot.bootstrap(0, stats.mean, np.ones(N), 9, scheme=counts(rate)).variance()

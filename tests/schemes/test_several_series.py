@@ -35,9 +35,15 @@ def test_forecasts_are_those_of_the_normal_model():
 
 
 def test_one_series_with_no_memory_and_refusals(x32):
-    close(timeseries.forecast_interval(0, np.arange(101.0), 2, 4000, level=0.5, order=0), [[25] * 2, [75] * 2], atol=4)
+    uniform = np.arange(101.0) * 37 % 101
+    close(timeseries.forecast_interval(0, uniform, 2, 4000, level=0.5, order=0), [[25] * 2, [75] * 2], atol=4)
     assert_lowers_for_accelerators(lambda x: timeseries.forecast_interval(0, x, 2, order=1), jnp.ones((30, 2)))
     with pytest.raises(ValueError, match="combination"):
         timeseries.forecast_interval(0, X[:, [0, 0]], 2)
     with pytest.raises(ValueError, match="order must be at most"):
         timeseries.forecast_interval(0, X[:10], 2, order=5)
+
+
+def test_a_forecast_of_a_trend_warns():
+    with pytest.warns(jboot.BootstrapWarning, match="stationary"):
+        jboot.timeseries.forecast_interval(0, np.arange(200.0) + np.sin(np.arange(200.0) ** 2), 1, 99, order=1)
