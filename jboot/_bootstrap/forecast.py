@@ -44,14 +44,16 @@ def _path(x: Matrix, seed: Seed, b: Index, *, order: int, horizon: int) -> Matri
 
 
 def _warn_if_drifting(series: Matrix) -> None:
-    """For the first autocorrelation r, n (1 − r) is 3 on a straight line, but grows with n if x is stationary."""
-    if not is_concrete(series) or len(series) < 30:
+    """For the first autocorrelation r, n (1 − r) stays small in a series that wanders, and else grows with n."""
+    if not is_concrete(series) or (n := len(series)) < 30:
         return
-    centred = (values := np.asarray(series, float)) - values.mean(axis=0)
+    centred, times = (values := np.asarray(series, float)) - values.mean(axis=0), np.arange(n) - (n - 1) / 2
     squares = (centred**2).sum(axis=0)
-    if (len(values) * (squares - (centred[1:] * centred[:-1]).sum(axis=0)) < 6 * squares).any():
+    wanders = n * (squares - (centred[1:] * centred[:-1]).sum(axis=0)) < 6 * squares
+    trends = (times @ centred) ** 2 > squares * (times @ times) * 2 / 3
+    if (wanders | trends).any():
         warn(
-            "x trends or wanders, but the forecasts are of a stationary series, and so return to its mean. Take "
+            "x seems to trend or wander, but the forecasts are of a stationary series, and so return to its mean. Take "
             "differences, or remove the trend."
         )
 

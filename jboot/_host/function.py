@@ -99,6 +99,9 @@ class Host:
             )
         if self.frame and self.data is None:
             raise TypeError("frame=True needs the caller's frames, which only a host estimator given to jboot has.")
+        args = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, int | float | complex) else x, args)
+        if getattr(keys.get("key"), "dtype", None) is np.dtype(np.uint32):  # from `PRNGKey`
+            keys["key"] = jax.random.wrap_key_data(keys["key"], impl="threefry2x32")
         outline, leaves = split((args, keys))
         # A key travels as its bits.
         impls = tuple(jax.random.key_impl(x) if jnp.issubdtype(x.dtype, jax.dtypes.prng_key) else None for x in leaves)
@@ -115,7 +118,7 @@ class Host:
         (batch, each), values = calls_in_batch(arrays, ranks), []
         for leaves in each:
             args, keys = outline.around(list(map(_restored, leaves, impls)))
-            values.append(self.on_resample(*args, **keys))
+            values.append(self.on_resample(*args, **jax.tree.map(for_numpy, keys)))
         results = Collector(dataclasses.replace(self.layout, is_settled=True), len(values))
         for i, value in enumerate(values):
             results.add(i, value)

@@ -218,8 +218,8 @@ def permutation_test(
             the sign of each row.
         alternative: "two-sided", "less" or "greater".
         strata: A label for each row, or the name of a frame's column. "pairings" then shuffles inside each stratum.
-        clusters: The same. "pairings" then shuffles between whole clusters, in each of which the last member must
-            be constant, and "signs" flips a cluster's rows together.
+        clusters: The same. "pairings" then shuffles between whole clusters, in each of which the last member and the
+            stratum must be constant, and "signs" flips a cluster's rows together.
         smooth: As for `Result.pvalue`.
         mesh: Devices over which to split the arrangements.
         progress: As for `bootstrap`.

@@ -7,7 +7,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -39,18 +39,27 @@ def _copy_numbers(rows: Any, codes: np.ndarray) -> Any:
     return xp.pad(xp.cumsum(is_new), (1, 0))[xp.argsort(order[by_copy])]
 
 
+class _Ids(NamedTuple):
+    name: str
+    codes: np.ndarray
+    is_trial: bool
+
+
 class _Numbering:
     """Has the signature of the function that it wraps."""
 
-    def __init__(self, function: Any, columns: dict[int, tuple[str, np.ndarray]], independent: bool) -> None:
+    def __init__(self, function: Any, columns: dict[int, _Ids], independent: bool) -> None:
         self.__wrapped__, self._columns, self._independent = function, columns, independent
 
     def __call__(self, data: Any, *arguments: Any, **keywords: Any) -> Any:
         parts = list(data) if self._independent else [data]
-        for i, (name, codes) in self._columns.items():
+        for i, (name, codes, is_trial) in self._columns.items():
             rows = (parts[i] if (place := member_with(parts[i], name)) is None else parts[i][place])[name]
             rows = rows if isinstance(rows, jax.Array) else np.asarray(rows)
-            parts[i] = with_column(parts[i], name, _copy_numbers(rows, codes))
+            numbers = _copy_numbers(rows, codes)
+            if is_trial:  # out of order, so that a function of the ids' values, such as a trend in years, changes
+                numbers = (numbers + 1) % (numbers.max() + 1)
+            parts[i] = with_column(parts[i], name, numbers)
         return self.__wrapped__(tuple(parts) if self._independent else parts[0], *arguments, **keywords)
 
 
@@ -67,7 +76,8 @@ def carrying_rows(
     columns, given, originals, own = {}, list(loaded.given), list(loaded.originals), list(schemes)
     for i, name in names.items():
         codes = encode(loaded.column(name, "Clustered", i), "labels")
-        columns[i], rows, own[i] = (name, codes), np.arange(len(codes), dtype=np.int32), own[i]._with_labels(codes)
+        columns[i] = _Ids(name, codes, is_trial=i not in relabelled(schemes))
+        rows, own[i] = np.arange(len(codes), dtype=np.int32), own[i]._with_labels(codes)
         originals[i] = with_column(originals[i], name, rows)
         given[i] = originals[i] if isinstance(given[i], np.ndarray) else with_column(given[i], name, rows)
     if not columns:

@@ -13,7 +13,7 @@ from jboot._core.types import PyTree
 from jboot._inputs.loading import IsRead
 from jboot._inputs.text import columns_of, is_non_numeric
 from jboot._tracing.function import AnyFunction, Function
-from jboot._tracing.steps import inputs_read, is_literal
+from jboot._tracing.steps import inputs_read, is_literal, literals_in
 from jboot._tracing.tasks import Task, by_shape
 from jboot._tracing.traced import Traced
 
@@ -34,14 +34,20 @@ def _call_with_key(function: AnyFunction, arguments: tuple[Any, ...], key: Any, 
 
 def _numbers_in(traced: Traced) -> list[bytes]:
     """Those that it took from Python and NumPy."""
-    literals = (x.val for step in traced.computation.steps for x in step.inputs if is_literal(x))
-    return [np.asarray(x).tobytes() for x in (*traced.constants, *literals) if not isinstance(x, jax.Array)]
+    own = traced.computation
+    literals = (x.val for x in (*literals_in(own.steps), *filter(is_literal, own.outputs)))
+    returned = (x.value for x in own.returns.others if x is not None and isinstance(x.value, int | float))
+    return [np.asarray(x).tobytes() for x in (*traced.constants, *literals, *returned) if not isinstance(x, jax.Array)]
 
 
 def _draws_outside_jax(function: Function) -> bool:
     """Whether a second trace has other numbers than the one that it holds."""
-    with warnings.catch_warnings(action="ignore"):
-        return any(_numbers_in(x) != _numbers_in(function.trace_now(x.computation.signature)) for x in function.traces)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            again = [function.trace_now(traced.computation.signature) for traced in function.traces]
+    except Exception:  # it can be called only once, which shows nothing
+        return False
+    return list(map(_numbers_in, again)) != list(map(_numbers_in, function.traces))
 
 
 def checked_random(function: Any, name: str, *arguments: Any, fixed: tuple[Any, ...] = ()) -> AnyFunction:

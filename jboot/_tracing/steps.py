@@ -165,6 +165,14 @@ def primitives_in(traced: Any) -> set[str]:
     return {equation.primitive.name for equation in _equations_in(traced)}
 
 
+def literals_in(steps: Sequence[Step]) -> Iterator[Literal]:
+    """At any depth, but for the insides of jboot's own calls."""
+    for step in steps:
+        yield from filter(is_literal, step.inputs)
+        for inner in () if is_own_call(step) else jaxprs_in_params(step.params):
+            yield from filter(is_literal, (x for equation in _equations_in(inner) for x in equation.invars))
+
+
 def marks_in(traced: Any) -> set[Hashable]:
     """At any depth."""
     return {mark for equation in _equations_in(traced) if (mark := mark_of(equation)) is not None}

@@ -107,3 +107,12 @@ def test_weights_that_it_never_reads_are_noticed():
         jboot.bootstrap(0, jboot.host(lambda x, weights: np.mean(x)), SKEWED)
     with pytest.warns(jboot.BootstrapWarning, match="SciPy-style"):
         jboot.bootstrap(0, jboot.host(lambda x, y: np.mean(x) - np.mean(y)), (SKEWED, SKEWED), 2)
+
+
+def test_under_jit_it_gets_numpys_numbers_a_typed_key_and_plain_keywords():
+    def function(x, q, *, key, name, shift):
+        shift -= 1
+        return getattr(np, name)(x + shift) * q.item() + jax.dtypes.issubdtype(key.dtype, jax.dtypes.prng_key)
+
+    on_host, key = jboot.host(function, like=0.0), jax.random.PRNGKey(0)
+    close(jax.jit(lambda x: on_host(x, 0.5, key=key, name="max", shift=x))(np.arange(4.0)), 3.5)

@@ -94,6 +94,16 @@ def test_merged_copies_warn_where_the_labels_are_given_as_values(scheme):
     jboot.bootstrap(0, pooled, frame, 9, scheme=scheme(IDS), nan_policy="omit")
 
 
+@pytest.mark.parametrize("by_name", [True, False])
+def test_a_trend_in_the_clusters_own_column_merges_nothing(by_name):
+    data = {"year": 2000.0 + np.arange(12) // 2, "y": Y}
+    scheme, slope = (
+        schemes.Clustered("year" if by_name else data["year"]),
+        jboot.host(lambda d: np.cov(*d.values())[0, 1]),
+    )
+    close(jboot.bootstrap(0, slope, data, 9, scheme=scheme).estimate, np.cov(data["year"], Y)[0, 1])
+
+
 def test_multipliers_serve_only_as_a_null(x32):
     def test(x):
         return jboot.bootstrap_test(0, lambda x, w: w @ x, x, schemes.Multiplier("mammen"), 20_000)

@@ -44,6 +44,7 @@ def test_one_series_with_no_memory_and_refusals(x32):
         timeseries.forecast_interval(0, X[:10], 2, order=5)
 
 
-def test_a_forecast_of_a_trend_warns():
+@pytest.mark.parametrize("x", [np.arange(200) + 30 * np.sin(np.arange(200) ** 2), abs(np.arange(200.0) - 100)])
+def test_a_forecast_of_a_series_that_drifts_warns(x):
     with pytest.warns(jboot.BootstrapWarning, match="stationary"):
-        jboot.timeseries.forecast_interval(0, np.arange(200.0) + np.sin(np.arange(200.0) ** 2), 1, 99, order=1)
+        jboot.timeseries.forecast_interval(0, x, 1, 99, order=1)

@@ -192,6 +192,17 @@ def test_draws_from_numpy_beside_the_key_warn(run, size):
     run(0, experiment_on(lambda: np.random.default_rng(0)), 3)  # a fixed design
 
 
+def test_numpys_draws_are_found_in_a_loop_and_among_the_results():
+    rng, once = np.random.default_rng(0), iter([1.0])
+    for experiment in (
+        lambda key: (jax.random.normal(key), rng.normal()),
+        lambda key: jax.lax.fori_loop(0, 3, lambda _, x: x + rng.normal(), jax.random.normal(key)),
+    ):
+        with pytest.warns(jboot.BootstrapWarning, match="each time it is traced"):
+            jboot.simulate(0, experiment, 3)
+    close(jboot.simulate(0, lambda key: next(once) + 0 * jax.random.normal(key), 3), 1)
+
+
 @pytest.mark.parametrize("unit", [1.0, np.ones(30)], ids=["no constants", "constants"])
 def test_a_call_traces_the_users_function_once_and_the_result_keeps_that_trace(unit):
     calls = []
