@@ -52,21 +52,27 @@ def exponentials(seed: Seed, b: Index, count: int, stream: Any = 0) -> Vector:
     return -jnp.log(uniforms(seed, b, count, stream))
 
 
-def normals(seed: Seed, b: Index, count: int, stream: Any = 0, dtype: Any = None) -> Vector:
-    least = float(np.finfo(dtype or float_dtype()).epsneg) - 1
-    return math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * uniforms(seed, b, count, stream, dtype) - 1, least))
+def _as_normal(levels: Array) -> Array:
+    return math.sqrt(2) * lax.erf_inv(jnp.maximum(2 * levels - 1, float(np.finfo(levels.dtype).epsneg) - 1))
 
 
-def _log_cubes(seed: Seed, b: Index, count: int, d: Any, dtype: Any = None) -> Vector:
-    """log(G / d) for gamma variates G of shape d + 1/3, which is at least 1 (Marsaglia and Tsang 2000)."""
+def normals(seed: Seed, b: Index, count: int, stream: Any = 0) -> Vector:
+    return _as_normal(uniforms(seed, b, count, stream))
 
+
+def _proposed_gamma(first: Array, second: Array, d: Any) -> tuple[Array, Array]:
+    """Whether two uniforms pass, and log(G / d) for a gamma G of shape d + 1/3 ≥ 1 (Marsaglia and Tsang 2000)."""
+    normal = _as_normal(first)
+    log_cube = 3 * jnp.log1p(normal / (9 * d) ** 0.5)  # NaN, and so refused, below zero
+    return jnp.log(second) < normal**2 / 2 + d * (log_cube - jnp.expm1(log_cube)), log_cube
+
+
+def _log_cubes(seed: Seed, b: Index, count: int, d: Any) -> Vector:
     def propose(attempt: Array, accepted: Vector) -> Vector:
-        normal = normals(seed, b, count, 2 * attempt + 1, dtype)
-        log_cube = 3 * jnp.log1p(normal / (9 * d) ** 0.5)  # NaN, and so refused, below zero
-        slack = normal**2 / 2 + d * (log_cube - jnp.expm1(log_cube))
-        return jnp.where(jnp.log(uniforms(seed, b, count, 2 * attempt + 2, dtype)) < slack, log_cube, accepted)
+        first, second = (uniforms(seed, b, count, 2 * attempt + i) for i in (1, 2))
+        return jnp.where(*_proposed_gamma(first, second, d), accepted)
 
-    return lax.fori_loop(0, _GAMMA_PROPOSALS, propose, jnp.zeros(count, dtype or float_dtype()))
+    return lax.fori_loop(0, _GAMMA_PROPOSALS, propose, jnp.zeros(count, float_dtype()))
 
 
 def log_gammas(seed: Seed, b: Index, count: int, shape: Any) -> Vector:
@@ -81,8 +87,12 @@ def log_gammas(seed: Seed, b: Index, count: int, shape: Any) -> Vector:
 
 def gamma_excesses(seed: Seed, b: Index, shapes: Vector) -> Vector:
     """Gamma variates less their shapes, which are at least 1. So they keep their digits, however large those are."""
-    d = shapes - 1 / 3
-    return d * jnp.expm1(_log_cubes(seed, b, len(shapes), d, shapes.dtype)) - 1 / 3
+    d, count = shapes - 1 / 3, _GAMMA_PROPOSALS * len(shapes)  # they are few, so all proposals are made at once
+    first, second = (uniforms(seed, b, count, stream, shapes.dtype) for stream in (1, 2))
+    passes, proposed = (x.reshape(-1, len(d)) for x in _proposed_gamma(first, second, jnp.tile(d, _GAMMA_PROPOSALS)))
+    turns = lax.broadcasted_iota(jnp.int32, passes.shape, 0)
+    log_cubes = jnp.where(turns == jnp.where(passes, turns, -1).max(axis=0, keepdims=True), proposed, 0).sum(axis=0)
+    return d * jnp.expm1(log_cubes) - 1 / 3
 
 
 def poissons(seed: Seed, b: Index, means: Vector) -> Vector:

@@ -13,9 +13,8 @@ from jboot._core.tracing import require_concrete
 from jboot._core.types import Rows, Weights
 from jboot._inputs import options
 from jboot._inputs.grouping import numbered_in_order
-from jboot._random.indices import indices, indices_below
-from jboot._random.rows import repeat, tally
 from jboot._random.threefry import child_seed
+from jboot._random.within import counts_within, draws_within
 from jboot._sampling.design import Design, Labels
 from jboot._sampling.sampler import Default, Draw, Sampler
 from jboot._sampling.scheme import ColumnName, Copies, Observed, Scheme, as_labels
@@ -28,19 +27,9 @@ class _Level(Record):
     """The children of each parent are numbered one after another."""
 
     sizes: Any  # of each parent
+    children: Any  # in the order of their weights
     room: int = static()  # for the draws of one resample
-    n_children: int = static()
-    width: int | None = static()  # the size, if all have the same
-
-    def drawn(self, copies: Weights, draw: Draw) -> Rows:
-        """Each copy of a parent draws as many children as it has. Room that is left over gets negative numbers."""
-        lengths = jnp.pad(copies.astype(jnp.int32) * self.sizes, (0, 1))
-        starts = jnp.append(jnp.cumsum(self.sizes, dtype=jnp.int32) - self.sizes, np.int32(-self.n_children))
-        if self.width is not None:
-            within = indices(*draw, self.room, self.width)
-        else:
-            within = indices_below(*draw, repeat(jnp.pad(self.sizes, (0, 1)), lengths, self.room), self.n_children)
-        return repeat(starts, lengths, self.room) + within
+    most: int = static()  # of the sizes
 
 
 def _room(sizes: Sequence[np.ndarray]) -> int:
@@ -59,23 +48,21 @@ def _room(sizes: Sequence[np.ndarray]) -> int:
     return math.ceil(min(most[0], ((logs - _LOG_OVERFLOW) / slopes).min()))
 
 
-def _drawn(levels: list[_Level], draw: Draw) -> Rows:
+def _at_depth(draw: Draw, depth: int) -> Draw:
+    return Draw(child_seed(draw.seed, depth), draw.b)
+
+
+def _weights(levels: list[_Level], draw: Draw) -> Weights:
     copies = jnp.ones(1)
     for depth, level in enumerate(levels):
-        drawn = level.drawn(copies, Draw(child_seed(draw.seed, depth), draw.b))
-        copies = tally(drawn, level.n_children)
-    return drawn
-
-
-def _weights(levels: list[_Level], order: Rows | None, draw: Draw) -> Weights:
-    """`order` is of the rows, if those are the last level and the data has them otherwise."""
-    drawn = _drawn(levels, draw)
-    drawn = drawn if order is None else jnp.where(drawn < 0, -1, take(order, jnp.maximum(drawn, 0)))
-    return tally(drawn, levels[-1].n_children)
+        copies = counts_within(*_at_depth(draw, depth), level.sizes, copies, level.children, level.room, level.most)
+    return copies
 
 
 def _rows(levels: list[_Level], order: Rows, draw: Draw) -> Rows:
-    return take(order.reshape(levels[-1].n_children, -1), _drawn(levels, draw)).ravel()
+    *outer, last = levels
+    drawn = draws_within(*_at_depth(draw, len(outer)), last.sizes, _weights(outer, draw), last.room, last.most)
+    return take(order.reshape(len(last.children), -1), drawn).ravel()
 
 
 class Nested(Scheme):
@@ -124,15 +111,18 @@ class Nested(Scheme):
         innermost = Labels(units.astype(np.int32), ordered=True)
         every_size = [*sizes, np.asarray(innermost.sizes)]
         sizes = every_size if self.rows else sizes
+        children = [np.arange(own.sum(), dtype=np.int32) for own in sizes]
+        if self.rows:  # the weights of the last level come in the data's order
+            children[-1][innermost.order] = np.arange(n)
         levels = [
-            _Level(own.astype(np.int32), _room(sizes[: i + 1]), int(own.sum()), None if np.ptp(own) else int(own[0]))
+            _Level(own.astype(np.int32), children[i], _room(sizes[: i + 1]), int(own.max()))
             for i, own in enumerate(sizes)
         ]
-        is_balanced, is_sorted = not any(map(np.ptp, every_size)), not self.rows or (np.diff(units) >= 0).all()
+        is_balanced = not any(map(np.ptp, every_size))
         return Sampler(
             repr(self),
             Design(n) if self.rows else innermost.as_clusters("labels"),
-            Task(_weights, levels, None if is_sorted else innermost.order),
+            Task(_weights, levels),
             draw_rows=Task(_rows, levels, innermost.order) if is_balanced else None,
             size=n if is_balanced else None,
             default=Default("percentile", expand=True),

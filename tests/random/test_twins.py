@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jboot
-from jboot._random import counts, indices, rows, shuffles, threefry, twins, variates
+from jboot._random import counts, indices, rows, shuffles, threefry, twins, variates, within
 from tests.support import quick, run_python
 
 SEED = np.array([3, 2**32 - 5], np.uint32)
@@ -78,6 +78,14 @@ def test_tallies_and_repeats_even_out_of_range():
     )
 
 
+@needs_native
+@pytest.mark.parametrize(("room", "most"), [(4000, 700), (1025, 700), (4000, 2**20 + 1)])
+def test_counts_within_parents_with_room_to_spare_or_too_little(room, most):
+    rng, sizes = np.random.default_rng(0), np.array([1, 700, 3, 2, 40, 5], np.int32)
+    children, copies = rng.permutation(sizes.sum()), rng.integers(4, size=(len(NUMBERS), len(sizes)))
+    assert_twins_agree(lambda b, k: within.counts_within(SEED, b, sizes, k, children, room, most), NUMBERS, copies)
+
+
 @quick
 @given(st.lists(st.integers(0, 4), min_size=6, max_size=6))
 def test_repeat_is_numpys(lengths):
@@ -97,6 +105,12 @@ def test_argsort_is_numpys_stable_one(dtype):
         x = rng.choice(np.append(special * (1 + n // 50), rng.normal(size=n // 2) * 40), (3, n))
         x = (np.abs(x) if dtype == "uint8" else x).astype(dtype)
         np.testing.assert_array_equal(jax.jit(jax.vmap(rows.argsort))(x), np.argsort(x, kind="stable"))
+
+
+@pytest.mark.parametrize("span", [1, 256, 257])
+def test_argsort_of_keys_that_differ_in_one_byte_or_two(span):
+    x = 2**20 + np.random.default_rng(0).integers(span, size=3000, dtype=np.int32)
+    np.testing.assert_array_equal(rows.argsort(x), np.argsort(x, kind="stable"))
 
 
 @needs_native

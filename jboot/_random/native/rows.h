@@ -51,6 +51,15 @@ INLINE void argsort(const Key* keys, i64 n, Keyed<Key>* scratch, i32* out) {
     }
     return;
   }
+  Key differing = 0;
+  for (i64 i = 0; i < n; ++i) differing |= keys[i] ^ keys[0];
+  if (differing < 256) {  // as the numbers of a few strata are: one counting sort, which moves no key
+    u32 places[256] = {}, start = 0;
+    for (i64 i = 0; i < n; ++i) ++places[keys[i] & 255];
+    for (u32& place : places) start += std::exchange(place, start);
+    for (i64 i = 0; i < n; ++i) out[places[keys[i] & 255]++] = i32(i);
+    return;
+  }
   // A radix sort, from the lowest byte up.
   constexpr int kBytes = sizeof(Key);
   u32 places[kBytes][256] = {};
@@ -60,7 +69,7 @@ INLINE void argsort(const Key* keys, i64 n, Keyed<Key>* scratch, i32* out) {
     for (int byte = 0; byte < kBytes; ++byte) ++places[byte][keys[i] >> 8 * byte & 255];
   }
   for (int byte = 0; byte < kBytes; ++byte) {
-    if (places[byte][keys[0] >> 8 * byte & 255] == n) continue;
+    if (!(differing >> 8 * byte & 255)) continue;
     u32 start = 0;
     for (u32& place : places[byte]) start += std::exchange(place, start);
     for (i64 i = 0; i < n; ++i) to[places[byte][from[i].key >> 8 * byte & 255]++] = from[i];

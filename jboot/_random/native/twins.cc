@@ -7,6 +7,7 @@
 #include "indices.h"
 #include "rows.h"
 #include "shuffles.h"
+#include "within.h"
 
 // The body of a loop over the resamples from `first` to `last`, with `vectors` naming the instructions in use.
 #define RANGE [&]([[maybe_unused]] auto vectors, i64 first, i64 last) __attribute__((always_inline))
@@ -75,6 +76,26 @@ void packed_counts(Call& call) {
         visit_indices(RANDOM(draws.seed[r], *draws.b[r], 2), std::min(*wanted[r] - total, spare), u32(n), per_word,
                       add);
         unpack_nibbles(packed.data(), n, out[r]);
+      }
+    });
+  });
+}
+
+void counts_within(Call& call) {
+  const Draws draws(call);
+  const auto sizes = call.operand<i32>(2), copies = call.operand<i32>(3, sizes.width);
+  const i64 room = call.setting("room"), per_word = call.setting("per_word", 0, 3);
+  call.with_floats([&](auto out) {
+    const auto children = call.operand<i32>(4, out.width);
+    call.run(RANGE {
+      std::vector<i32> counts(out.width);
+      for (i64 r = first; r < last; ++r) {
+        std::fill(counts.begin(), counts.end(), 0);
+        const RANDOM highs(draws.seed[r], *draws.b[r], 0), lows(draws.seed[r], *draws.b[r], 1);
+        count_within(highs, per_word ? nullptr : &lows, sizes[r], copies[r], sizes.width, room, out.width,
+                     counts.data());
+        const u32 last_child = u32(out.width - 1);
+        for (i64 i = 0; i < out.width; ++i) out[r][i] = counts[std::min(u32(children[r][i]), last_child)];
       }
     });
   });
@@ -167,6 +188,7 @@ EXPORT(words);
 EXPORT(indices);
 EXPORT(counted_indices);
 EXPORT(packed_counts);
+EXPORT(counts_within);
 EXPORT(fair_coins);
 EXPORT(chosen_rows);
 EXPORT(shuffled);
