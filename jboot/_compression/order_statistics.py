@@ -17,6 +17,7 @@ from jax import Array, lax
 from jboot._core.gathers import take
 from jboot._core.numerics import float_dtype
 from jboot._core.records import Record, static
+from jboot._core.tracing import own_copy
 from jboot._core.types import EachWeights, Index, PyTree, Rows, Vector, Weights
 from jboot._estimator.deletion import jackknife_acceleration, jackknife_spread
 from jboot._estimator.estimator import Estimator, Wrapper
@@ -149,7 +150,8 @@ for _function in (delta_method, count_sums, jackknife_spread, jackknife_accelera
 def _sorted(values: np.ndarray, strata: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Also returns the size and the first row of each stratum."""
     if strata is None:
-        return np.sort(values), np.array([len(values)]), np.array([0])
+        (ordered := own_copy(values, values.dtype)).sort()
+        return ordered, np.array([len(values)]), np.array([0])
     sizes = np.bincount(strata)
     order, starts = np.argsort(strata.astype(np.min_scalar_type(len(sizes))), kind="stable"), np.cumsum(sizes) - sizes
     ordered = values[order]

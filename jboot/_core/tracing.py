@@ -2,6 +2,7 @@
 
 import contextvars
 import functools
+import math
 from typing import Any, cast
 
 import jax
@@ -11,6 +12,8 @@ from jax.extend.core import get_opaque_trace_state
 
 from jboot._core.caches import F, cached
 from jboot._core.callbacks import original_error
+
+_ALIGNMENT, _WORTH_ALIGNING = 64, 2**15  # bytes, and entries
 
 with jax.core.eval_context():
     _TOP_LEVEL = get_opaque_trace_state()
@@ -48,6 +51,22 @@ def in_place(leaf: Any) -> Any:
 def to_device(tree: Any, device: Any = None) -> Any:
     """`asarray` would compile, and under a trace `device_put` would stay in the program."""
     return jax.device_put(tree, device) if is_eager() else jax.tree.map(jnp.asarray, tree)
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An array that `to_device` shares with a CPU, where it would copy any other."""
+    size = np.dtype(dtype).itemsize
+    room = np.empty(math.prod(shape) + _ALIGNMENT // size, dtype)
+    return room[-room.ctypes.data % _ALIGNMENT // size :][: math.prod(shape)].reshape(shape)
+
+
+def own_copy(array: Any, dtype: Any) -> np.ndarray:
+    """In C order, and aligned if it is large enough for that to matter."""
+    if np.size(array) < _WORTH_ALIGNING:
+        return np.array(array, dtype, order="C")
+    copy = aligned_empty(array.shape, dtype)
+    np.copyto(copy, array, casting="unsafe")
+    return copy
 
 
 def is_eager() -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 
 from jboot._core.alerts import PrecisionWarning, warn
 from jboot._core.numerics import float_dtype
-from jboot._core.tracing import in_place, is_concrete
+from jboot._core.tracing import in_place, is_concrete, own_copy
 from jboot._core.types import PyTree
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.pairing import indexes_in, warn_if_reordered
@@ -47,7 +47,7 @@ def narrow(leaf: Any) -> Any:
     if isinstance(leaf, jax.Array):
         return leaf if leaf.dtype == dtype else jnp.asarray(leaf, dtype)
     with np.errstate(over="ignore"):
-        return np.array(leaf, dtype, order="C")
+        return own_copy(leaf, dtype)
 
 
 def as_numbers(data: Any, name: str = "data") -> PyTree:

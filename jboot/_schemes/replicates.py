@@ -10,7 +10,7 @@ import numpy as np
 from jboot._built_in.arguments import as_matrix
 from jboot._core.numerics import float_dtype
 from jboot._core.records import static
-from jboot._core.tracing import is_concrete, jax_option, require_concrete
+from jboot._core.tracing import aligned_empty, is_concrete, jax_option, require_concrete
 from jboot._core.types import Matrix, Weights
 from jboot._driver.rewrites import row_of
 from jboot._inputs import options
@@ -32,12 +32,10 @@ def _column(columns: Matrix, draw: Draw) -> Weights:
 
 
 def _stacked(columns: Any, dtype: Any) -> Any:
-    """Replicates by rows, from a matrix's transpose or a list of vectors. Aligned, so that JAX need not copy it."""
+    """Replicates by rows, from a matrix's transpose or a list of vectors."""
     if not is_concrete(columns):
         return jnp.asarray(columns, dtype)
-    shape, size = (len(columns), len(columns[0])), np.dtype(dtype).itemsize
-    room = np.empty(math.prod(shape) + 64 // size, dtype)
-    stacked = room[-room.ctypes.data % 64 // size :][: math.prod(shape)].reshape(shape)
+    stacked = aligned_empty(shape := (len(columns), len(columns[0])), dtype)
     if isinstance(columns, list):
         return np.stack(columns, out=stacked, casting="unsafe")
     for start in range(0, shape[1], _STRIPE):
