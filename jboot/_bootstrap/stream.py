@@ -12,6 +12,7 @@ from jax import Array
 from jax.sharding import Mesh
 
 from jboot._bootstrap.result import Result, make_result
+from jboot._core.alerts import warn
 from jboot._core.gathers import take
 from jboot._core.numerics import float_dtype, ravel_on_host, unravel
 from jboot._core.tracing import is_eager, library_call, to_device
@@ -23,7 +24,8 @@ from jboot._driver.progress import progress_bar
 from jboot._estimator.info import RunInfo, expansion_for
 from jboot._estimator.mapped import map_values
 from jboot._inputs import options
-from jboot._inputs.batches import Blocks, checked_batches
+from jboot._inputs.batches import checked_batches
+from jboot._inputs.blocks import Blocks
 from jboot._inputs.containers import as_arrays
 from jboot._inputs.keys import as_seed
 from jboot._inputs.loading import load
@@ -46,6 +48,7 @@ from jboot._tracing.tasks import Task
 _BLOCK_CELLS = 2**25  # enough that a call's fixed cost is small
 _SEGMENT = 2**30  # rows that share a seed, since the generator counts rows in 32 bits
 _TILE = 512, 512  # rows by resamples, where weights follow ids: what a core's cache holds
+_SAME = 1e-6  # of a feature's largest value: a row in the same place of the same shape is rounded alike
 _SHORT = 46  # a longer stream has a resample with no rows less than once in 1e20
 
 
@@ -71,6 +74,20 @@ def _sums_by_id(table: np.ndarray, ids: np.ndarray, seed: Seed, count: int, exec
     task = Task(_tile_sums, table.reshape(-1, height, table.shape[1]), ids.reshape(-1, height, 2), seed)
     tiles = np.asarray(map_resamples(task, n_parts * len(table) // height, execution))
     return np.hstack(list(tiles.reshape(n_parts, -1, *tiles.shape[1:]).sum(axis=1, dtype=float))).T[:count]
+
+
+def _side_by_side(leaves: list[Any]) -> np.ndarray:
+    return np.concatenate([np.asarray(leaf, float).reshape(len(leaf), -1) for leaf in leaves], axis=1)
+
+
+def _warn_unless_equal(again: np.ndarray, values: np.ndarray) -> None:
+    """`again` is of the first rows, in a block where copies of them took the place of all the others."""
+    if not (abs(again - values[: len(again)]) <= _SAME * abs(values).max(axis=0)).all():
+        warn(
+            "features gives a row other values beside other rows, as a mean, a quantile or a rank of its batch would. "
+            "The batches are cut again and padded, so the result is wrong. Work out such a number first, or combine "
+            "the means in finalize."
+        )
 
 
 @dataclasses.dataclass
@@ -108,14 +125,19 @@ class _Totals:
             shapes = [leaf.shape for leaf in leaves]
             raise ValueError(f"features must return values for each row, but for {size:,} rows it returned {shapes}.")
         self.like = jax.tree.map(lambda leaf: np.zeros(leaf.shape[1:]), found)
-        values = np.concatenate([leaf.reshape(size, -1)[: len(sources)] for leaf in leaves], axis=1)
+        values = _side_by_side([leaf[: len(sources)] for leaf in leaves])
         if not np.isfinite(values).all():
             number = sources[np.isfinite(values).all(axis=1).argmin()]
             raise ValueError(f"features gives NaN or infinity on batch {number} (counting from 0). Remove those rows.")
         return values
 
     def add(self, block: PyTree, ids: np.ndarray | None, sources: np.ndarray, size: int, alone: bool) -> None:
+        half = -(-len(sources) // 2)
+        # Made first, since features may write to its block.
+        first_half = None if self.rows else jax.tree.map(lambda leaf: leaf[np.arange(size) % half], block)
         values = self.values_of(block, sources, size)
+        if first_half is not None:
+            _warn_unless_equal(_side_by_side(jax.tree.leaves(as_arrays(self.features(first_half))))[:half], values)
         n, centre = len(values), values.mean(axis=0)
         unit = np.abs(values - centre).max(axis=0)
         short = alone and ids is None and self.rows == 0 and n < _SHORT
@@ -159,7 +181,7 @@ def _rounding_matters(result: Result, nudged: PyTree) -> bool:
 
 
 def _block_size(n_resamples: int, batch: PyTree) -> int:
-    width = sum(leaf[0].size for leaf in jax.tree.leaves(batch))
+    width = sum(leaf[:1].size for leaf in jax.tree.leaves(batch))
     return 2 ** int(np.clip(np.log2(min(_BLOCK_CELLS / n_resamples, 2**22 / max(width, 1))), 8, 16))
 
 
@@ -181,8 +203,8 @@ def bootstrap_stream(
 
     Args:
         key: A JAX key or an integer seed.
-        features: Gives values for each row of a batch, which it gets as NumPy arrays, cut to one size.
-            A row's values must depend on that row alone.
+        features: Gives values for each row of a batch, which it gets as NumPy arrays, text too, cut and padded
+            to one size. A row's values must depend on that row alone.
         batches: An iterable of arrays, data frames or pytrees. It is read once.
         n_resamples: How many resamples to draw.
         finalize: Turns the means of the features into the statistic. By default they are the statistic.

@@ -92,10 +92,12 @@ class Rake:
             column = column._encoded()
             table = np.array([*(place_of.get(level, -1) for level in column.levels), -1], np.int32)
             return column._look_up(table), lambda row: (*column.levels, None)[column.codes[row]]
-        if column.ndim != 1 or any(isinstance(level, str) for level in place_of):
+        if column.ndim != 1:
             raise ValueError(
-                f"margins[{name!r}] has text as its levels, or the column is a matrix. Use its own values."
+                f"rake needs one level for each row, but the column {name!r} has the shape {column.shape}."
             )
+        if any(isinstance(level, str) for level in place_of):
+            raise ValueError(f"margins[{name!r}] has text as its levels, but that column holds numbers. Use numbers.")
         xp, levels = namespace(column), np.array(list(place_of), float_dtype())
         if abs(levels).max() * epsilon() >= 2 or len(np.unique(levels)) < len(levels):
             raise ValueError(

@@ -258,8 +258,11 @@ def permutation_test(
         warn_if_reordered({name: loaded.index(i) for i, name in enumerate(loaded.names)})
     within = read_restriction(strata, clusters, kind, loaded)
     loaded, _ = screen_and_check(estimator, loaded, by_rows)
-    if within is not None and clusters is not None and kind == "pairings":
-        within.require_constant(loaded.with_text(lambda _: True).samples.data[-1])
+    if within is not None and kind == "pairings":
+        shuffled = loaded.with_text(lambda _: True).samples.data[-1]
+        if clusters is not None:
+            within.require_constant(shuffled)
+        within.warn_if_fixed(shuffled)
     bound, samples = estimator.bound_to(loaded, by_rows, pooled)
     task, count, exact = _arrangements(kind, samples, seed, n_resamples, within)
     draws, observed, *_ = bound.run(

@@ -66,6 +66,11 @@ def _skipping_nan(transform: Callable[..., Any]) -> Callable[..., np.ndarray]:
     return apply
 
 
+def _uncoloured(error: Exception) -> str:
+    """formulaic marks the place of an error with a terminal's codes."""
+    return re.sub(r"\x1b\[[\d;]*m", "", str(error))
+
+
 def _refuse_xor(formula: str) -> None:
     from formulaic.parser.algos.tokenize import tokenize
 
@@ -125,6 +130,11 @@ def _split_at_bar(formula: str) -> tuple[str, str | None]:
     if (start := next(bars, None)) is None:
         return formula, None
     bar = formula.index("|", start)
+    if (before := _QUOTED.sub("", formula[:bar])).count("(") > before.count(")"):
+        raise ValueError(
+            f"{formula!r} has a '|' in brackets, but design has no random effects. Absorb fixed ones, as in "
+            "'y ~ x | firm', or fit a mixed model through jboot.host."
+        )
     return f"{formula[:bar]} + 1", formula[bar + 1 :]
 
 
@@ -198,7 +208,7 @@ def design(formula: str, frame: Any) -> tuple[Any, ...]:
         formula, after_bar = _split_at_bar(formula)
         effects = [] if after_bar is None else _effect_terms(after_bar, columns)
     except formulaic.errors.FormulaicError as error:
-        raise ValueError(f"formula could not be read. {error}") from error
+        raise ValueError(f"formula could not be read. {_uncoloured(error)}") from error
     reads_all = _ALL_COLUMNS.search(_QUOTED.sub("``", formula))
     free = set(columns) - set(itertools.chain(*effects)) if reads_all else ()
     named = {name: x for name, x in columns.items() if name in free or _mentions(formula, name, called=False)}
@@ -213,7 +223,7 @@ def design(formula: str, frame: Any) -> tuple[Any, ...]:
         misused_text = isinstance(error.__cause__, TypeError) and not table.select_dtypes("category").empty
         hint = f" {CONVERT_TEXT}." if misused_text else ""
         raise ValueError(
-            f"formula could not be evaluated. The frame's columns are {list(columns)}. {error}{hint}"
+            f"formula could not be evaluated. The frame's columns are {list(columns)}. {_uncoloured(error)}{hint}"
         ) from error
     except TypeError as error:
         error.add_note("Each term must be numbers or a factor. Convert a column of dates, or wrap it in C().")

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from jboot._core.alerts import warn
 from jboot._inputs.integers import EXACT_BELOW
 from jboot._inputs.labels import as_numpy, encode_levels
 from jboot._inputs.loading import column_of
@@ -55,7 +56,20 @@ def identifier_words(ids: Any, n: int, name: str) -> np.ndarray:
     return np.stack([bits >> 32, bits & 0xFFFFFFFF], axis=1).astype(np.uint32)
 
 
-def identifiers_in(clusters: Any, batch: Any, n: int, label: str) -> np.ndarray:
-    """`clusters` is the name of a column of the batch, or a function of it."""
-    ids = clusters(batch) if callable(clusters) else column_of(batch, clusters, label, "clusters")
-    return identifier_words(ids, n, f"clusters, in {label},")
+class Identifiers:
+    """Reads the ids of a stream. `clusters` is the name of a column of each batch, or a function of it."""
+
+    def __init__(self, clusters: Any) -> None:
+        self._clusters, self._is_text = clusters, set[bool]()
+
+    def of_batch(self, batch: Any, n: int, label: str) -> np.ndarray:
+        ids = self._clusters(batch) if callable(self._clusters) else column_of(batch, self._clusters, label, "clusters")
+        words = identifier_words(ids := as_numpy(ids), n, f"clusters, in {label},")
+        kinds = set(map(type, ids)) if ids.dtype == object else {ids.dtype.type}
+        self._is_text |= {issubclass(kind, str | bytes) for kind in kinds}
+        if len(self._is_text) > 1:
+            warn(
+                "Some ids of clusters are numbers and some are text, and 17 is another cluster than '17'. If the type "
+                "was guessed for each batch, the standard error is too small. Read all the ids as text."
+            )
+        return words

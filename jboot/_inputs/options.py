@@ -17,7 +17,7 @@ ALTERNATIVES = ("two-sided", "less", "greater")
 
 def describe(value: Any) -> str:
     if getattr(value, "shape", ()):
-        return f"an array of shape {value.shape}"
+        return f"{'a data frame' if hasattr(value, 'columns') else 'an array'} of shape {value.shape}"
     if callable(value) and hasattr(value, "__name__"):
         return f"the {'class' if isinstance(value, type) else 'function'} {value.__name__}"
     return reprlib.repr(value)

@@ -73,3 +73,9 @@ def test_two_processes_agree_with_one():
     """
     address = free_address()
     finish(*(start_python(code, address, me) for me in range(2)))
+
+
+def test_ids_that_change_type_warn():
+    batches = [{"user": ids, "y": Y} for ids in (USERS, USERS.astype(str))]
+    with pytest.warns(jboot.BootstrapWarning, match="as text"):
+        jboot.bootstrap_stream(0, lambda d: d["y"], batches, 20, clusters="user")

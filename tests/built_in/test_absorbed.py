@@ -116,6 +116,7 @@ def test_wild_test_is_that_of_dummies(effects, clusters, n_resamples):
         ("y ~ b | firms", "columns to absorb"),
         ("y ~ b | firm | year", "one '|'"),
         ("y ~ 1 | firm", "no term"),
+        ("y ~ b + (1 | firm)", "no random effects"),
     ],
 )
 def test_refusals(formula, words, x32):

@@ -61,3 +61,11 @@ def test_strata_never_split_a_cluster():
         shuffled(99, CLUSTERS, strata=STRATA, clusters=CLUSTERS)
     test = jboot.permutation_test(0, jnp.sum, VALUES, kind="signs", strata=STRATA, clusters=CLUSTERS)
     assert len(test.null_distribution) == 2**3
+
+
+def test_strata_in_which_nothing_varies_warn():
+    with pytest.warns(jboot.BootstrapWarning, match="as clusters"):
+        test = jboot.permutation_test(
+            0, lambda d: d[0] @ d[1], (SKEWED[:8], CLUSTERS), kind="pairings", strata=CLUSTERS
+        )
+    assert test.pvalue == 1
