@@ -21,7 +21,7 @@ _HOST_BATCH = 64  # a call back to Python gains nothing from more, and Ctrl-C wa
 _EVEN_BATCHES = 4  # fewer than this are cut evenly; more keep their size, so that another B compiles nothing
 
 # Work, in the cells of `Footprint`.
-_THREAD_WORK = 3_000_000  # less takes less time than handing it to a thread, and joining the results
+_THREAD_WORK = 2_500_000  # less takes less time than handing it to a thread, and joining the results
 _BRIEF_WORK = 1_000_000  # less takes about a millisecond even if it is not optimised
 _SMALL_SHARE = 0.01  # of the work: nor does it matter if all the rest is done by libraries
 _CALL_WORK = 100_000_000  # nothing interrupts a compiled call, so a run returns to Python this often
