@@ -93,7 +93,7 @@ def _restricted() -> Iterator[list[str]]:
         data = skewed(2000), rows // 10 % 2 * 1.0
         return jboot.permutation_test(0, lambda d: d[0] @ d[1], data, kind="pairings", **options).pvalue
 
-    for name, labels in {"strata": rows % 20, "clusters": rows // 10}.items():
+    for name, labels in {"strata": rows % 25, "clusters": rows // 10}.items():
         ours = functools.partial(test, **{name: labels})
         yield cost_row(f"`permutation_test` with {name}, n = 2,000, B = 9,999", ours, "a free one", test, 2)
 
