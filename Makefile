@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 JOBS ?= auto
+# The tests mostly compile, so LLVM works less hard for them. Users get 3.
+OPTIMISE ?= 1
 PYTEST := $(BIN)/python -m pytest --numprocesses $(JOBS) --maxprocesses 8 --max-worker-restart 0
 
 CXX_SOURCES := $(wildcard jboot/_random/native/*.cc jboot/_random/native/*.h)
@@ -12,17 +14,18 @@ CXX_SOURCES := $(wildcard jboot/_random/native/*.cc jboot/_random/native/*.h)
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
-# One stamp for each extra in pyproject.toml. Installing builds the C++.
+# One stamp for each extra in pyproject.toml. Installing builds the C++; with-a+b installs two extras in one go.
+comma := ,
 .PRECIOUS: $(VENV)/with-%
 $(VENV)/with-%: pyproject.toml $(CXX_SOURCES) jboot/_random/native/CMakeLists.txt | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
-	touch $@
+	$(BIN)/python -m pip install --quiet --editable ".[$(subst +,$(comma),$*)]"
+	touch $@ $(addprefix $(VENV)/with-,$(subst +, ,$*))
 
 demo: $(VENV)/with-demo
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/with-test
-	$(PYTEST) --dist loadfile -m "not manual" $(ARGS)
+	XLA_FLAGS="--xla_backend_optimization_level=$(OPTIMISE) $$XLA_FLAGS" $(PYTEST) --dist loadfile -m "not manual" $(ARGS)
 
 # The samplers and the driver, as they run where there is no C++ compiler.
 test-portable: $(VENV)/with-test
